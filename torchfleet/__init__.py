@@ -1,0 +1,1 @@
+"""Forecast, dispatch, charge and compare electric fleets with PyTorch."""

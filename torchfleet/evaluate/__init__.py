@@ -1,0 +1,1 @@
+"""Comparing policies, and the studies that do so from end to end."""

@@ -1,0 +1,50 @@
+"""The interface that every forecaster offers to policies and back-tests."""
+
+from abc import abstractmethod
+from collections.abc import Sequence
+from dataclasses import dataclass
+from datetime import date
+from typing import ClassVar, Self
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.city import City
+from torchfleet.model.days import History
+from torchfleet.support.component import Component
+from torchfleet.support.devices import DeviceLike
+
+
+@dataclass(frozen=True)
+class Paths:
+    """Demand and free plugs over a run of steps, on the CPU."""
+
+    demand: Tensor  # [..., step, origin, destination]
+    free_plugs: Tensor | None  # [..., step, zone]; None if the city does not record them
+
+
+class Forecaster(Component):
+    """A joint distribution of demand and free plugs, learned from past days."""
+
+    kind: ClassVar[str] = "forecaster"
+
+    @abstractmethod
+    def fit(self, past: City, *, seed: int = 0, device: DeviceLike = "auto") -> Self:
+        """Learn from the training days of `past`."""
+
+    @abstractmethod
+    def sample_days(self, dates: Sequence[date], generator: torch.Generator) -> Paths:
+        """One whole day `[date, step, ...]` for each of `dates`, which may repeat.
+
+        The days are independent, and know nothing of recent counts.
+        """
+
+    @abstractmethod
+    def sample_ahead(
+        self, history: History, steps: int, samples: int, generator: torch.Generator
+    ) -> Paths:
+        """Paths `[batch, sample, step, ...]` over the `steps` after `history`, within the day."""
+
+    @abstractmethod
+    def mean_ahead(self, history: History, steps: int) -> Paths:
+        """Expected values `[batch, step, ...]` over the `steps` after `history`, within the day."""

@@ -1,0 +1,138 @@
+"""What happens to a fleet from outside: requests, free plugs, prices and chance."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+from datetime import date, timedelta
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfleet.model.city import City
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import LEVEL_PARTS, Network
+from torchfleet.support.devices import seeded
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """One step of a batch of days."""
+
+    demand: Tensor  # [batch, origin, destination], new requests
+    free_plugs: Tensor  # [batch, zone]
+    buy_price: Tensor  # [batch]
+    sell_price: Tensor  # [batch]
+    chance: Tensor  # [batch], uniform on 0 .. LEVEL_PARTS - 1; decides how energy is rounded
+
+
+@dataclass(frozen=True)
+class History:
+    """What is known on each of a batch of days, up to and including the present step."""
+
+    dates: tuple[date, ...]
+    demand: Tensor  # [batch, steps so far, origin, destination]
+    free_plugs: Tensor  # [batch, steps so far, zone]
+    observed: Tensor  # [batch, steps so far]; False where the counts are missing
+    yesterday: Tensor | None = None  # [batch, step, origin, destination]; NaN where unknown
+    covariates: Tensor | None = None  # [batch, step, covariate], known ahead, sorted by name
+
+
+@dataclass(frozen=True)
+class Days:
+    """A batch of whole days, real or sampled."""
+
+    dates: tuple[date, ...]
+    demand: Tensor  # [batch, step, origin, destination], int32
+    free_plugs: Tensor  # [batch, step, zone], int32
+    observed: Tensor  # [batch, step]
+    buy_price: Tensor  # [batch, step]
+    sell_price: Tensor  # [batch, step]
+    chance: Tensor  # [batch, step]
+    start: Tensor  # [batch, zone, level]
+    yesterday: Tensor | None = None  # as in `History`
+    covariates: Tensor | None = None  # as in `History`
+
+    def __len__(self) -> int:
+        return len(self.dates)
+
+    def __getitem__(self, rows: slice) -> Days:
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        return Days(**{name: part[rows] for name, part in parts.items() if part is not None})
+
+    def to(self, device: torch.device | str) -> Days:
+        """The same days on `device`."""
+        parts = {f.name: getattr(self, f.name) for f in fields(self)}
+        return Days(**{k: v.to(device) if torch.is_tensor(v) else v for k, v in parts.items()})  # type: ignore[arg-type]
+
+    def outcome(self, step: int) -> Outcome:
+        """What happens at `step`."""
+        parts = self.demand, self.free_plugs, self.buy_price, self.sell_price, self.chance
+        return Outcome(*(part[:, step] for part in parts))
+
+    def history(self, step: int) -> History:
+        """All that a policy may know at `step`."""
+        seen = (part[:, : step + 1] for part in (self.demand, self.free_plugs, self.observed))
+        return History(self.dates, *seen, self.yesterday, self.covariates)  # type: ignore[call-arg]
+
+
+def days_of(city: City, network: Network, fleet: Fleet | None = None, seed: int = 0) -> Days:
+    """Every day of `city`, on the CPU. A day's chance depends on its date and `seed` alone."""
+    shape = (city.days, city.steps)
+    buy, sell = network.buy_price.cpu(), network.sell_price.cpu()
+    if city.price_per_kwh is not None and city.case is None:
+        prices = (fleet or Fleet()).tariff.prices(city.steps, city.price_per_kwh)
+        buy, sell = (torch.tensor(price, dtype=torch.float64) for price in prices)
+    free = None if city.free_plugs is None else torch.tensor(city.free_plugs)
+    generators = [seeded(seed, day) for day in city.dates]
+    covariates = [city.covariates[name] for name in sorted(city.covariates)]
+    return Days(
+        dates=city.dates,
+        demand=torch.tensor(city.demand, dtype=torch.int32),
+        free_plugs=plugs_for_fleet(free, city, network).expand(*shape, -1),
+        observed=torch.tensor(city.observed),
+        buy_price=buy.expand(shape),
+        sell_price=sell.expand(shape),
+        chance=torch.stack([draw_chance(shape[1:], generator) for generator in generators]),
+        start=torch.stack([draw_start(city, network, generator) for generator in generators]),
+        yesterday=_yesterdays(city),
+        covariates=torch.tensor(np.stack(covariates, -1)).float() if covariates else None,
+    )
+
+
+def plugs_for_fleet(free: Tensor | None, city: City, network: Network) -> Tensor:
+    """Free plugs `[..., zone]` of the city, scaled to the plugs that the network installs."""
+    installed = network.plugs.cpu()
+    if free is None or city.plugs is None:
+        return installed
+    own = torch.tensor(city.plugs)
+    share = torch.where(own > 0, free.cpu() / own.clamp(min=1), 1.0)
+    return (share.clamp(max=1) * installed).round().int()
+
+
+def draw_chance(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+    """Values for `Outcome.chance`."""
+    return torch.randint(LEVEL_PARTS, shape, generator=generator, dtype=torch.int32)
+
+
+def draw_start(city: City, network: Network, generator: torch.Generator) -> Tensor:
+    """`[zone, level]`: the fleet at the start of one day."""
+    start = network.start.cpu()
+    if city.case is None or not city.case.random_start:
+        return start
+    cells = torch.randint(start.numel(), (network.vehicles,), generator=generator)
+    return cells.bincount(minlength=start.numel()).view_as(start).int()
+
+
+def _yesterdays(city: City) -> Tensor:
+    known = {
+        day: (part, row)
+        for part in (city.earlier or city, city)
+        for row, day in enumerate(part.dates)
+    }
+    before = np.full(city.demand.shape, np.nan, dtype=np.float32)
+    for today, day in enumerate(city.dates):
+        if found := known.get(day - timedelta(days=1)):
+            part, row = found
+            before[today, part.observed[row]] = part.demand[row, part.observed[row]]
+    return torch.from_numpy(before)

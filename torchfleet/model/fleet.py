@@ -1,0 +1,44 @@
+"""A fleet: how many of which vehicle, where they plug in and park, and what service costs."""
+
+from pydantic import Field, NonNegativeInt
+
+from torchfleet.model.tariff import Tariff
+from torchfleet.model.vehicle import Vehicle
+
+PerZone = NonNegativeInt | tuple[NonNegativeInt, ...]
+
+
+class Fleet(Vehicle):
+    """The operator's side of a study. Counts left unset are chosen from the training days.
+
+    A count of plugs or spaces is a total, spread over the zones by demand, or a list by zone.
+    """
+
+    vehicles: int | None = Field(default=None, ge=1, le=500_000)
+    """Fleet size. Unset: a fifth more than the vehicles busy in the 90th-percentile step."""
+    levels: int = Field(default=50, ge=1, le=500)
+    """Charge levels above empty."""
+    start_charge: float = Field(default=0.8, ge=0, le=1)
+    """State of charge at the start of a day."""
+    start: tuple[tuple[NonNegativeInt, ...], ...] | None = None
+    """Vehicles by zone and level at the start of a day, as `allocate` gives them."""
+    reserve: float = Field(default=0.0, ge=0, lt=1)
+    """State of charge that no drive or discharge may go below."""
+    plugs: PerZone | None = None
+    """Installed plugs. Unset: the city's, or else one for eight vehicles and one in each zone."""
+    two_way_share: float = Field(default=0.5, ge=0, le=1)
+    """Share of each zone's plugs that can also discharge."""
+    parking: PerZone | None = None
+    """Parking spaces without a plug. Unset: unlimited."""
+    overflow_cost_per_minute: float = Field(default=0.1, ge=0)
+    """Paid by a vehicle that stands in a zone whose spaces are all taken."""
+    tariff: Tariff = Tariff()
+    """Electricity prices."""
+    patience_minutes: float = Field(default=0.0, ge=0, le=240)
+    """How long a request waits, rounded down to whole steps; at 0 it is lost at once."""
+    wait_cost_per_minute: float = Field(default=0.1, ge=0)
+    """Cost of keeping a request waiting."""
+    lost_penalty: float = Field(default=0.0, ge=0)
+    """Cost of a lost request, on top of its fare."""
+    terminal_value_per_kwh: float | None = Field(default=None, ge=0)
+    """Worth of charge at the end of a day. Unset: its mean cost, losses and wear included."""

@@ -1,0 +1,55 @@
+"""Where a fleet is, and what it is told to do. Counts are int32, with the batch axis first."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.network import Network
+
+
+@dataclass(frozen=True)
+class FleetState:
+    """Every vehicle and every waiting request, in each of a batch of days."""
+
+    step: int
+    idle: Tensor  # [batch, zone, level]
+    arriving: Tensor  # [batch, steps_left, zone, level]; index 0 is idle at the next step
+    plugged: Tensor  # [batch, zone, level]: those of `idle` that charged in the last step
+    waiting: Tensor  # [batch, age, origin, destination]; index 0 has waited one step
+
+    @classmethod
+    def at_rest(cls, network: Network, idle: Tensor, step: int = 0) -> FleetState:
+        """A fleet with nothing on the road and nobody waiting."""
+        batch, zones, levels = idle.shape
+        return cls(
+            step,
+            idle,
+            idle.new_zeros(batch, network.horizon, zones, levels),
+            torch.zeros_like(idle),
+            idle.new_zeros(batch, network.patience_steps, zones, zones),
+        )
+
+    def by_level(self) -> Tensor:
+        """`[batch, level]`: all vehicles, those on the road at the level they arrive with."""
+        return self.idle.sum(1) + self.arriving.sum((1, 2))
+
+
+@dataclass(frozen=True)
+class Action:
+    """Whole vehicles, by level before the move. Idle vehicles that are not named stay."""
+
+    serve: Tensor  # [batch, origin, destination, level]
+    relocate: Tensor  # [batch, origin, destination, level]
+    charge: Tensor  # [batch, zone, level]
+    discharge: Tensor  # [batch, zone, level]
+
+    @classmethod
+    def stay(cls, state: FleetState) -> Action:
+        """The action that moves nothing, as fresh tensors to fill in."""
+        idle = state.idle
+        batch, zones, levels = idle.shape
+        serve, relocate = idle.new_zeros(2, batch, zones, zones, levels)
+        return cls(serve, relocate, torch.zeros_like(idle), torch.zeros_like(idle))

@@ -1,0 +1,35 @@
+"""Single requests, for what zone counts cannot tell: replay and the spread of travel times."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import dataclass, fields
+from datetime import date
+
+import numpy as np
+
+
+@dataclass(frozen=True, eq=False)
+class Trips:
+    """Columns of equal length, in order of pickup.
+
+    Every trip of a test day is here. Training days may be a sample, to bound memory.
+    """
+
+    day: np.ndarray  # int32, `date.toordinal()` of the local pickup
+    minute: np.ndarray  # float32, clock minutes after local midnight
+    origin: np.ndarray  # int16, zone
+    destination: np.ndarray  # int16, zone
+    pickup_lat_lon: np.ndarray  # float32 [trip, 2]
+    dropoff_lat_lon: np.ndarray  # float32 [trip, 2]
+    duration_minutes: np.ndarray  # float32
+    distance_km: np.ndarray  # float32
+    vehicle: np.ndarray  # int32; -1 where the file names no vehicle
+
+    def __len__(self) -> int:
+        return len(self.day)
+
+    def on(self, dates: Sequence[date]) -> Trips:
+        """The trips that start on any of `dates`."""
+        keep = np.isin(self.day, [day.toordinal() for day in dates])
+        return Trips(*(getattr(self, column.name)[keep] for column in fields(self)))

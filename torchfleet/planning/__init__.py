@@ -1,0 +1,1 @@
+"""Fleet sizing and allocation."""

@@ -1,0 +1,1 @@
+"""Policies that dispatch, rebalance, charge and discharge a fleet."""

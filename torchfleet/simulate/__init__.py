@@ -1,0 +1,1 @@
+"""Simulators: the referees that count money and energy."""

@@ -1,0 +1,1 @@
+"""Optimisers over the network of moves."""

@@ -1,0 +1,1 @@
+"""Errors, settings, stored files and progress: what every other package needs."""

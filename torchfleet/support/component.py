@@ -1,0 +1,78 @@
+"""Forecasters and policies: named settings, plus whatever they learn."""
+
+import importlib
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any, ClassVar, Generic, Self, TypeVar
+
+from torchfleet.support.errors import InputError
+from torchfleet.support.settings import Settings, suggest
+from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
+
+CHECKPOINT_VERSION = 1
+
+
+class Component(Settings):
+    """Fields are the settings; private attributes hold what `fit` learned."""
+
+    kind: ClassVar[str]  # "forecaster" or "policy"
+    name: ClassVar[str]  # as typed on the command line
+
+    def save(self, path: PathLike) -> None:
+        """Write the settings and everything learned to one safetensors file."""
+        write_stored(path, self.kind, CHECKPOINT_VERSION, self._pack())
+
+    def _learned(self) -> Stored:
+        """What `_restore` needs to bring back this fitted object."""
+        return Stored()
+
+    def _restore(self, learned: Stored) -> None:
+        """Take back what `_learned` gave."""
+
+    def _pack(self) -> Stored:
+        stored = Stored({"name": self.name, "settings": self.model_dump(mode="json")})
+        stored.nest("learned", self._learned())
+        return stored
+
+    @classmethod
+    def _unpack(cls, stored: Stored) -> Self:
+        component = cls.parse(stored.facts["settings"])
+        component._restore(stored.part("learned"))
+        return component
+
+
+C = TypeVar("C", bound=Component)
+
+
+@dataclass(frozen=True)
+class Registry(Generic[C]):
+    """Components by name, each imported only when it is asked for."""
+
+    kind: str
+    homes: Mapping[str, str]  # name -> "module:Class"
+
+    def lookup(self, name: str) -> type[C]:
+        """The class called `name`."""
+        if name not in self.homes:
+            raise InputError(f'Unknown {self.kind} "{name}". {suggest(name, list(self.homes))}')
+        module, _, attribute = self.homes[name].partition(":")
+        found: type[C] = getattr(importlib.import_module(module), attribute)
+        return found
+
+    def create(self, name: str, settings: Mapping[str, Any] | None = None, where: str = "") -> C:
+        """An unfitted component; `where` is the config path of `settings`, for messages."""
+        return self.lookup(name).parse(settings or {}, where or name)
+
+    def unpack(self, stored: Stored) -> C:
+        """The fitted component that `Component._pack` made `stored` from."""
+        return self.lookup(stored.facts["name"])._unpack(stored)
+
+    def load(self, path: PathLike) -> C:
+        """The fitted component saved at `path`."""
+        stored = read_stored(path, self.kind, CHECKPOINT_VERSION)
+        try:
+            return self.unpack(stored)
+        except KeyError as error:
+            raise InputError(f"{path}: the checkpoint is damaged: it lacks {error}.") from error
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error

@@ -1,0 +1,75 @@
+"""Validated settings: the same class serves a Python call and a block of a config file."""
+
+import difflib
+from typing import TYPE_CHECKING, Any, Self, get_args
+
+from pydantic import BaseModel, ConfigDict, ValidationError
+
+from torchfleet.support.errors import InputError
+
+
+def suggest(word: str, known: list[str]) -> str:
+    """A sentence that helps someone who typed `word` and meant one of `known`."""
+    close = difflib.get_close_matches(word, known, n=1)
+    return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}."
+
+
+class Settings(BaseModel):
+    """Immutable keyword settings. An unknown key or impossible value raises `InputError`."""
+
+    model_config = ConfigDict(
+        extra="forbid", frozen=True, allow_inf_nan=False, use_attribute_docstrings=True
+    )
+
+    if not TYPE_CHECKING:  # type checkers keep the signature derived from the fields
+
+        def __init__(self, /, **values):
+            try:
+                super().__init__(**values)
+            except ValidationError as error:
+                raise InputError(_explain(type(self), error)) from None
+
+        # Otherwise pydantic calls this for nested blocks too, and their paths are lost.
+        __init__.__pydantic_base_init__ = True
+
+    @classmethod
+    def parse(cls, values: Any, where: str = "") -> Self:
+        """Settings from a mapping; `where` is its dotted path in a config, for messages."""
+        try:
+            return cls.model_validate(values)
+        except ValidationError as error:
+            raise InputError(_explain(cls, error, where)) from None
+
+    def replace(self, **changes: Any) -> Self:
+        """A validated copy with some settings changed, and nothing that was learned."""
+        return self.parse({key: getattr(self, key) for key in self.model_fields_set} | changes)
+
+
+def _explain(model: type[BaseModel], error: ValidationError, where: str = "") -> str:
+    lines: dict[str, str] = {}
+    for problem in error.errors():
+        path, owner = _locate(model, problem["loc"])
+        place = ".".join(filter(None, [where, *path])) or model.__name__
+        cause = problem["msg"].removeprefix("Value error, ")
+        if problem["type"] == "extra_forbidden":
+            cause = f"unknown setting. {suggest(path[-1], list(owner.model_fields))}"
+        elif problem["type"] not in ("value_error", "missing"):
+            cause = f"{cause[0].lower()}{cause[1:]} (got {problem['input']!r})."
+        lines.setdefault(place, f"{place}: {cause}")
+    return "\n".join(lines.values())
+
+
+def _locate(
+    model: type[BaseModel], location: tuple[int | str, ...]
+) -> tuple[list[str], type[BaseModel]]:
+    """The keys a user wrote, without pydantic's union labels, and the block of the last one."""
+    path: list[str] = []
+    for key in map(str, location):
+        path.append(key)
+        field = model.model_fields.get(key)
+        kinds = (field.annotation, *get_args(field.annotation)) if field else ()
+        blocks = [kind for kind in kinds if isinstance(kind, type) and issubclass(kind, BaseModel)]
+        if not blocks:
+            break
+        model = blocks[0]
+    return path, model

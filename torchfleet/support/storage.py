@@ -1,0 +1,101 @@
+"""Versioned files, written atomically and never pickled.
+
+A stored city or checkpoint is one safetensors file: named arrays, and a JSON header that says
+what it is and which version of that format it follows.
+"""
+
+import json
+import os
+import uuid
+from collections.abc import Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save
+
+from torchfleet.support.errors import InputError
+
+PathLike = str | os.PathLike[str]
+
+_HEADER = "torchfleet"
+
+
+@dataclass
+class Stored:
+    """The contents of a stored file."""
+
+    facts: dict[str, Any] = field(default_factory=dict)  # anything JSON can hold
+    arrays: dict[str, np.ndarray] = field(default_factory=dict)
+
+    def nest(self, name: str, part: "Stored") -> None:
+        """Keep `part` inside this one, as a policy keeps its forecaster."""
+        self.facts[name] = part.facts
+        self.arrays |= {f"{name}/{key}": array for key, array in part.arrays.items()}
+
+    def part(self, name: str) -> "Stored":
+        """What `nest` kept under `name`."""
+        prefix = f"{name}/"
+        arrays = {k.removeprefix(prefix): v for k, v in self.arrays.items() if k.startswith(prefix)}
+        return Stored(self.facts[name], arrays)
+
+
+@contextmanager
+def replacing(path: PathLike) -> Iterator[Path]:
+    """Yield a scratch path that replaces `path` once it is whole and on disk."""
+    target = Path(path)
+    scratch = target.with_name(f".{uuid.uuid4().hex[:8]}.{target.name}")
+    try:
+        target.parent.mkdir(parents=True, exist_ok=True)
+        try:
+            yield scratch
+            with scratch.open("rb+") as file:
+                os.fsync(file.fileno())
+            scratch.replace(target)
+        finally:
+            scratch.unlink(missing_ok=True)
+    except OSError as error:
+        raise InputError(
+            f"{target}: cannot write ({error.strerror or error}). Any earlier file is unchanged."
+        ) from error
+
+
+def write_json(path: PathLike, value: Any) -> None:
+    """Write strict JSON atomically."""
+    text = json.dumps(value, indent=2, allow_nan=False)
+    with replacing(path) as scratch:
+        scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def write_stored(path: PathLike, kind: str, version: int, stored: Stored) -> None:
+    """Write `stored` atomically as version `version` of the format `kind`."""
+    header = json.dumps({"kind": kind, "version": version, "facts": stored.facts})
+    arrays = {name: np.asarray(array, order="C") for name, array in stored.arrays.items()}
+    with replacing(path) as scratch:
+        scratch.write_bytes(save(arrays, {_HEADER: header}))
+
+
+def read_stored(path: PathLike, kind: str, version: int) -> Stored:
+    """Read a `kind` file of format `version` or older."""
+    if not Path(path).is_file():
+        raise InputError(f"{path}: no such file.")
+    try:
+        with safe_open(path, "numpy") as file:
+            header = json.loads((file.metadata() or {})[_HEADER])
+            arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
+        found, found_version, facts = header["kind"], int(header["version"]), header["facts"]
+    except (SafetensorError, KeyError, TypeError, ValueError, OSError) as error:
+        raise InputError(
+            f"{path}: not a torchfleet {kind} file, or cut short ({error})."
+        ) from error
+    if found != kind:
+        raise InputError(f"{path}: holds a {found}, where a {kind} is needed.")
+    if found_version > version:
+        raise InputError(
+            f"{path}: {kind} format {found_version} is newer than this torchfleet reads "
+            f"(up to {version}). Upgrade torchfleet."
+        )
+    return Stored(facts, arrays)

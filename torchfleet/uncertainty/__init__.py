@@ -1,0 +1,1 @@
+"""Sample days, scenario trees and ambiguity sets, made from forecasts."""
