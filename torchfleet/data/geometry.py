@@ -1,0 +1,19 @@
+"""Distances on the globe, and a flat map good enough for one city."""
+
+import numpy as np
+
+KM_PER_DEGREE = 111.195
+KM_PER_MILE = 1.609344
+
+
+def km_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
+    """Great-circle distance between `[..., 2]` latitudes and longitudes."""
+    start, end = np.radians(start), np.radians(end)
+    half = np.sin((end - start) / 2) ** 2
+    chord = half[..., 0] + np.cos(start[..., 0]) * np.cos(end[..., 0]) * half[..., 1]
+    return np.asarray(2 * KM_PER_DEGREE * np.degrees(np.arcsin(np.sqrt(chord.clip(0, 1)))))
+
+
+def km_per_degree(centre: np.ndarray) -> np.ndarray:
+    """The length of a degree of latitude, and of longitude, at `centre`."""
+    return KM_PER_DEGREE * np.array([1.0, np.cos(np.radians(centre[0]))])

@@ -1,0 +1,25 @@
+"""The largest city torchfleet builds. Each limit is checked before the memory is taken."""
+
+from torchfleet.support.errors import InputError
+
+MAX_ZONES = 500
+MAX_DAYS = 3660
+MAX_CELLS = 1_000_000_000  # days x steps x zones x zones, at four bytes each
+SAMPLED_TRIPS = 1_000_000  # single trips kept from the training days
+
+
+def check_grid(name: str, days: int, steps: int, zones: int) -> None:
+    """Refuse a demand array that would not fit."""
+    if days > MAX_DAYS:
+        raise InputError(
+            f"{name}: has {days:,} days; the limit is {MAX_DAYS:,}. "
+            "Narrow them with --first-day and --last-day."
+        )
+    if zones > MAX_ZONES:
+        raise InputError(f"{name}: has {zones:,} zones; the limit is {MAX_ZONES}.")
+    if days * steps * zones**2 > MAX_CELLS:
+        raise InputError(
+            f"{name}: {days:,} days of {steps} steps between {zones} zones make "
+            f"{days * steps * zones**2:,} demand cells; the limit is {MAX_CELLS:,}. Use fewer "
+            "--zones, a longer --step-minutes, or --first-day and --last-day."
+        )

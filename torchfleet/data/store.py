@@ -1,0 +1,80 @@
+"""A stored city: one safetensors file, alone or as `city.safetensors` in a folder."""
+
+from dataclasses import fields
+from datetime import date
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from torchfleet.model.case import CaseRules
+from torchfleet.model.city import City
+from torchfleet.model.trips import Trips
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
+
+CITY_FILE = "city.safetensors"
+CITY_VERSION = 1
+
+_PARTS = {"trips": Trips, "case": CaseRules}
+
+
+def city_file(path: PathLike) -> Path:
+    """The file meant by `path`: itself if it ends in `.safetensors`, or else the one inside it."""
+    return Path(path) if Path(path).suffix == ".safetensors" else Path(path, CITY_FILE)
+
+
+def save_city(city: City, path: PathLike) -> Path:
+    """Write `city` atomically to a folder or a `.safetensors` file, and return the file."""
+    write_stored(city_file(path), "city", CITY_VERSION, _pack(city))
+    return city_file(path)
+
+
+def load_city(path: PathLike) -> City:
+    """The city that `save_city` wrote to `path`."""
+    file = Path(path) if Path(path).is_file() else city_file(path)
+    stored = read_stored(file, "city", CITY_VERSION)
+    try:
+        return _unpack(stored)
+    except (KeyError, TypeError, ValueError) as error:
+        raise InputError(f"{file}: the stored city is damaged ({error}).") from error
+
+
+def _split(values: dict[str, Any]) -> Stored:
+    arrays = {name: value for name, value in values.items() if isinstance(value, np.ndarray)}
+    return Stored({name: value for name, value in values.items() if name not in arrays}, arrays)
+
+
+def _values(record: Any) -> dict[str, Any]:
+    return {field.name: getattr(record, field.name) for field in fields(record)}
+
+
+def _joined(stored: Stored) -> dict[str, Any]:
+    return stored.facts | {name: array for name, array in stored.arrays.items() if "/" not in name}
+
+
+def _pack(city: City) -> Stored:
+    stored = _split(_values(city) | {"dates": [day.isoformat() for day in city.dates]})
+    stored.nest("covariates", Stored(arrays=city.covariates))
+    for name in _PARTS:
+        if (part := getattr(city, name)) is not None:
+            stored.nest(name, _split(_values(part)))
+    if city.earlier is not None:
+        stored.nest("earlier", _pack(city.earlier))
+    return stored
+
+
+def _unpack(stored: Stored) -> City:
+    values = _joined(stored)
+    values["dates"] = tuple(map(date.fromisoformat, values["dates"]))
+    values["zone_names"] = tuple(values["zone_names"])
+    values["covariates"] = stored.part("covariates").arrays
+    for name, kind in _PARTS.items():
+        if values[name] is not None:
+            values[name] = kind(**_joined(stored.part(name)))
+    if values["earlier"] is not None:
+        values["earlier"] = _unpack(stored.part("earlier"))
+    city = City(**values)
+    if city.demand.shape != (city.days, *city.travel_minutes.shape):
+        raise ValueError("its arrays differ in shape")
+    return city
