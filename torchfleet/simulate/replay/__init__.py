@@ -1,0 +1,1 @@
+"""Trip-level replay: single vehicles and single requests, in continuous time."""

@@ -1,0 +1,94 @@
+"""What a replay needs to know beyond the fleet: riders, traffic and the vehicles' bodies."""
+
+from typing import Any, Literal
+
+from pydantic import Field, field_validator
+
+from torchfleet.support.settings import Settings, suggest
+
+
+class Body(Settings):
+    """The physics of a vehicle without its battery. The defaults are `vehicle-2`."""
+
+    mass_kg: float = Field(default=1700.0, gt=0)
+    """Mass without the battery."""
+    drag_coefficient: float = Field(default=0.25, ge=0)
+    """Aerodynamic drag coefficient."""
+    frontal_area_m2: float = Field(default=2.5, gt=0)
+    """Area that meets the air."""
+    rolling_resistance: float = Field(default=0.009, gt=0)
+    """Rolling resistance coefficient."""
+    drive_efficiency: float = Field(default=0.85, gt=0, le=1)
+    """Share of the battery's energy that reaches the wheels."""
+    regeneration: float = Field(default=0.85, ge=0, le=1)
+    """Share of the kinetic energy that braking returns to the battery."""
+    auxiliary_kw: float = Field(default=0.9, ge=0)
+    """Load while driving."""
+    idle_kw: float = Field(default=0.1, ge=0)
+    """Load while waiting for a rider."""
+    battery_wh_per_kg: float = Field(default=268.0, gt=0)
+    """Specific energy, which gives the battery its weight."""
+
+
+PRESETS = {
+    "vehicle-1": Body(
+        mass_kg=1500,
+        drag_coefficient=0.22,
+        frontal_area_m2=2.2,
+        rolling_resistance=0.0072,
+        drive_efficiency=0.9,
+        regeneration=0.9,
+        auxiliary_kw=0.8,
+    ),
+    "vehicle-2": Body(),
+    "vehicle-3": Body(
+        mass_kg=1900,
+        drag_coefficient=0.3,
+        frontal_area_m2=2.8,
+        rolling_resistance=0.0108,
+        drive_efficiency=0.8,
+        regeneration=0.8,
+        auxiliary_kw=1.0,
+    ),
+}
+
+
+class VehicleType(Settings):
+    """One kind of vehicle in a replayed fleet."""
+
+    body: Body | None = None
+    """A preset's name, or its own physics. Unset: one that consumes what the fleet says."""
+    battery_kwh: float | None = Field(default=None, gt=0)
+    """Usable capacity. Unset: the fleet's."""
+    charge_kw: float | None = Field(default=None, gt=0)
+    """Power drawn from a plug before the taper. Unset: the fleet's."""
+    share: float = Field(default=1.0, gt=0)
+    """Its weight in the mix."""
+
+    @field_validator("body", mode="before")
+    @classmethod
+    def _look_up(cls, body: Any) -> Any:
+        if isinstance(body, str) and body not in PRESETS:
+            raise ValueError(f'unknown vehicle "{body}". {suggest(body, list(PRESETS))}')
+        return PRESETS[body] if isinstance(body, str) else body
+
+
+class ReplaySettings(Settings):
+    """The `replay` block of a study."""
+
+    vehicles: tuple[VehicleType, ...] = Field(default=(VehicleType(),), min_length=1)
+    """The mix of vehicle types. A preset's name stands for a type with that body."""
+    dispatch: Literal["on_arrival", "each_step"] = "on_arrival"
+    """Whether a request gets the nearest vehicle at once, or waits for the policy's next step."""
+    patience_minutes: float = Field(default=15.0, gt=0, le=240)
+    """A rider takes only a vehicle expected within this time, and then gives up."""
+    travel_noise: float = Field(default=0.25, ge=0, le=1)
+    """Standard deviation of the logarithm of a travel time that the data does not record."""
+    safety_charge: float = Field(default=0.05, ge=0, lt=1)
+    """State of charge a vehicle must expect to have left on reaching a plug after any drive."""
+
+    @field_validator("vehicles", mode="before")
+    @classmethod
+    def _spell_out(cls, kinds: Any) -> Any:
+        kinds = kinds if isinstance(kinds, list | tuple) else [kinds]
+        return [{"body": kind} if isinstance(kind, str) else kind for kind in kinds]
