@@ -6,9 +6,11 @@ from dataclasses import dataclass
 from datetime import date
 from typing import ClassVar, Self
 
+import numpy as np
 import torch
 from torch import Tensor
 
+from torchfleet.forecast.profile import Profile
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.support.component import Component
@@ -21,6 +23,14 @@ class Paths:
 
     demand: Tensor  # [..., step, origin, destination]
     free_plugs: Tensor | None  # [..., step, zone]; None if the city does not record them
+
+
+@dataclass(frozen=True)
+class Marginals:
+    """The distribution of each count by itself: what scores need."""
+
+    demand: Profile  # [day, step, origin, destination]
+    free_plugs: np.ndarray | None  # [day, step, zone, count]: the chance of at most that many
 
 
 class Forecaster(Component):
@@ -48,3 +58,6 @@ class Forecaster(Component):
     @abstractmethod
     def mean_ahead(self, history: History, steps: int) -> Paths:
         """Expected values `[batch, step, ...]` over the `steps` after `history`, within the day."""
+
+    def check(self, city: City) -> None:
+        """Raise `InputError` if this was fitted on a city that `city` cannot stand for."""

@@ -1,0 +1,73 @@
+"""Which days are holidays: by country, by list, or because demand says so."""
+
+from dataclasses import dataclass
+from datetime import date
+from functools import cache
+from importlib import resources
+
+import numpy as np
+
+from torchfleet.support.errors import InputError
+
+SUNDAY = 6
+
+
+@dataclass(frozen=True)
+class Calendar:
+    """The public holidays of a region, and any other days off."""
+
+    region: str | None  # "US", or "US-CA" with a subdivision
+    days_off: frozenset[date] = frozenset()
+
+    def is_holiday(self, day: date) -> bool:
+        """Whether `day` is a holiday, on whichever day of the week."""
+        if day in self.days_off:
+            return True
+        return self.region is not None and day in public_holidays(self.region, day.year)
+
+    def weekday(self, day: date) -> int:
+        """Monday is 0. A holiday on a working day counts as a Sunday."""
+        return SUNDAY if day.weekday() < 5 and self.is_holiday(day) else day.weekday()
+
+
+@cache
+def public_holidays(region: str, year: int) -> frozenset[date]:
+    """The holidays of `region` in one year."""
+    import holidays
+
+    country, _, part = region.upper().partition("-")
+    try:
+        return frozenset(holidays.country_holidays(country, subdiv=part or None, years=year))
+    except NotImplementedError:
+        raise InputError(
+            f'no holidays are known for "{region}". Give a country code such as DE or US-CA, '
+            "auto, or none."
+        ) from None
+
+
+def country_of(timezone: str) -> str | None:
+    """The country a time zone lies in, if it lies in one whose holidays are known."""
+    table = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8")
+    rows = (line.split("\t") for line in table.splitlines() if not line.startswith("#"))
+    country = next((row[0] for row in rows if row[2] == timezone), None)
+    try:
+        return country if country and public_holidays(country, 2020) else None
+    except InputError:
+        return None
+
+
+def days_like_sunday(totals: np.ndarray, seen: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
+    """`[day]`, True on working days whose `totals[day, step]` look like the weekend's."""
+    working = weekdays < 5
+    if working.sum() < 5 or (weekdays == SUNDAY).sum() < 1:
+        return np.zeros(len(totals), bool)
+    blocks = np.unique(np.linspace(0, totals.shape[1], 12, endpoint=False).astype(int))
+    size = np.sqrt(np.add.reduceat(totals, blocks, axis=1))  # evens out the counting noise
+    whole = np.logical_and.reduceat(seen, blocks, axis=1)
+    usual, sunday = (
+        np.ma.median(np.ma.array(size, mask=~whole)[days], 0).filled(0)
+        for days in (working, weekdays == SUNDAY)
+    )
+    from_usual, from_sunday = (((size - kind) ** 2 * whole).sum(1) for kind in (usual, sunday))
+    unusual = from_usual > 3 * np.median(from_usual[working])
+    return np.asarray(working & unusual & (from_sunday < 0.7 * from_usual))

@@ -1,0 +1,274 @@
+"""What the built-in forecasters share: a day-ahead profile, and surges about it."""
+
+import logging
+from abc import abstractmethod
+from collections.abc import Callable, Hashable, Iterator, Sequence
+from dataclasses import dataclass
+from datetime import date, timedelta
+from typing import Any, Self, TypeVar
+
+import numpy as np
+import torch
+from pydantic import PrivateAttr, field_validator
+
+from torchfleet.forecast.base import Forecaster, Marginals, Paths
+from torchfleet.forecast.calendar import Calendar, country_of, public_holidays
+from torchfleet.forecast.frame import Frame, Record
+from torchfleet.forecast.plugs import Occupancy
+from torchfleet.forecast.profile import Profile
+from torchfleet.forecast.surges import Belief, Surges
+from torchfleet.model.city import City
+from torchfleet.model.days import History
+from torchfleet.support.devices import DeviceLike, choose_device
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import Stored
+
+log = logging.getLogger(__name__)
+
+T = TypeVar("T")
+
+RECENT_DAYS = 56  # surges are measured on these
+CELLS_AT_ONCE = 2_000_000
+CACHE_ZONE_PAIRS = 6_400  # the cache holds 64 entries at ten zones, and fewer above
+
+
+@dataclass(frozen=True)
+class Today:
+    """Those rows of a history that share a date, covariates and missing steps."""
+
+    date: date
+    rows: np.ndarray
+    covariates: np.ndarray  # [step of the day, covariate]
+    demand: np.ndarray  # [step, row, origin, destination], from yesterday on if that is known
+    seen: np.ndarray  # [step], likewise
+    now: int  # steps of today so far
+    free_plugs: np.ndarray  # [row, step of today, zone]
+
+
+class Profiled(Forecaster):
+    """A subclass says what to expect of a date. Reacting and sampling come from here."""
+
+    holidays: str = "auto"
+    """Whose holidays apply: a code such as DE or US-CA, auto (by time zone), or none."""
+    holiday_dates: tuple[date, ...] = ()
+    """Further days off, past or future."""
+
+    _frame: Frame | None = None
+    _surges: Surges = PrivateAttr()
+    _occupancy: Occupancy | None = None
+    _cache: dict[Hashable, Any] = PrivateAttr(default_factory=dict)
+
+    @field_validator("holidays")
+    @classmethod
+    def _check_region(cls, region: str) -> str:
+        if region not in ("auto", "none"):
+            public_holidays(region, 2020)
+        return region
+
+    @abstractmethod
+    def _learn(self, record: Record, seed: int, device: torch.device) -> Marginals:
+        """Learn, and forecast up to `RECENT_DAYS` last days of `record` as if they were new."""
+
+    @abstractmethod
+    def _expect(self, day: date, covariates: np.ndarray) -> Marginals:
+        """The forecast of one day, without a day axis, given its `covariates[step, covariate]`."""
+
+    def fit(self, past: City, *, seed: int = 0, device: DeviceLike = "auto") -> Self:
+        """Learn from the training days of `past`."""
+        past = past.training
+        region = country_of(past.timezone) if self.holidays == "auto" else self.holidays
+        calendar = Calendar(None if region == "none" else region, frozenset(self.holiday_dates))
+        frame = Frame.of(past, calendar)
+        record = frame.record(past)
+        if not record.seen.any():
+            raise InputError(f"{past.name}: no training day has an observed step to learn from.")
+        if len(record) < 7:
+            log.warning(
+                "%s: %s has only %d training day(s), so it cannot tell every day of the week apart.",
+                *(past.name, self.name, len(record)),
+            )
+        self._frame, self._cache = frame.including(record), {}
+        try:
+            unseen = self._learn(record, seed, choose_device(device))
+        except BaseException:
+            self._frame = None
+            raise
+        recent = record[-len(unseen.demand.mean) :]
+        self._surges = Surges.fit(recent.demand, unseen.demand, recent.seen, past.step_minutes)
+        self._occupancy = None
+        if recent.free_plugs is not None and unseen.free_plugs is not None:
+            self._occupancy = Occupancy.fit(
+                recent.free_plugs, unseen.free_plugs, recent.seen, past.step_minutes
+            )
+        return self
+
+    def check(self, city: City) -> None:
+        """Raise `InputError` if this was fitted on a city that `city` cannot stand for."""
+        self._fitted.check(city)
+
+    def sample_days(self, dates: Sequence[date], generator: torch.Generator) -> Paths:
+        """One whole day `[date, step, ...]` for each of `dates`, which may repeat."""
+        frame, rng = self._fitted, _numpy_stream(generator)
+        demand, free = self._empty((len(dates), frame.steps), np.int32)
+        at_once = max(1, CELLS_AT_ONCE // (frame.steps * frame.zones**2))
+        for day in sorted(set(dates)):
+            expected = self._day(day, frame.covariates_on(day))
+            same = np.flatnonzero([other == day for other in dates])
+            for rows in np.split(same, range(at_once, len(same), at_once)):
+                belief = self._surges.unaware()
+                demand[rows] = self._surges.draw(belief, expected.demand, len(rows), rng)[0]
+                if self._occupancy and free is not None and expected.free_plugs is not None:
+                    below, nothing = expected.free_plugs, np.zeros((1, 0, frame.zones))
+                    given = self._occupancy.given(nothing, below, np.zeros(0), frame.steps)
+                    free[rows] = self._occupancy.draw(below, *given, len(rows), rng)[0]
+        return _as_paths(demand, free)
+
+    def sample_ahead(
+        self, history: History, steps: int, samples: int, generator: torch.Generator
+    ) -> Paths:
+        """Paths `[batch, sample, step, ...]` over the `steps` after `history`, within the day."""
+        rng, steps = _numpy_stream(generator), self._steps_left(history, steps)
+        demand, free = self._empty((len(history.dates), samples, steps), np.int32)
+        for today in self._split(history) if steps and samples else ():
+            demand[today.rows] = self._draw_demand(today, steps, samples, rng)
+            if self._occupancy and free is not None:
+                given = self._plugs_given(today, today.now, steps)
+                free[today.rows] = self._occupancy.draw(*given, samples, rng)
+        return _as_paths(demand, free)
+
+    def mean_ahead(self, history: History, steps: int) -> Paths:
+        """Expected values `[batch, step, ...]` over the `steps` after `history`, within the day."""
+        steps = self._steps_left(history, steps)
+        demand, free = self._empty((len(history.dates), steps), np.float32)
+        for today in self._split(history) if steps else ():
+            demand[today.rows] = self._mean_demand(today, steps)
+            if self._occupancy and free is not None:
+                below = self._occupancy.expect(*self._plugs_given(today, today.now, steps))
+                free[today.rows] = (1 - below[..., :-1]).sum(-1)
+        return _as_paths(demand, free)
+
+    def _draw_demand(
+        self, today: Today, steps: int, samples: int, rng: np.random.Generator
+    ) -> np.ndarray:
+        """`[row, sample, step, origin, destination]`."""
+        return self._surges.draw(self._beliefs(today)[-1], self._ahead(today, steps), samples, rng)
+
+    def _mean_demand(self, today: Today, steps: int) -> np.ndarray:
+        """`[row, step, origin, destination]`."""
+        beliefs = self._surges.fade(self._beliefs(today)[-1], steps)
+        return self._surges.expect(beliefs, self._ahead(today, steps)).mean.swapaxes(0, 1)
+
+    def _ahead(self, today: Today, steps: int) -> Profile:
+        return self._day(today.date, today.covariates).demand[today.now : today.now + steps]
+
+    def _run(self, today: Today) -> Profile:
+        """The profile from the first step of `today.demand` to the end of the day."""
+        profile = self._day(today.date, today.covariates).demand
+        if len(today.seen) == today.now:
+            return profile
+        before = today.date - timedelta(days=1)
+        return Profile.join([self._day(before, self._fitted.covariates_on(before)).demand, profile])
+
+    def _beliefs(self, today: Today) -> Belief:
+        run = self._run(today)
+        seen = np.pad(today.seen, (0, len(run.mean) - len(today.seen)), constant_values=True)
+        key = (today.date, today.covariates.tobytes(), seen.tobytes())
+        gains = self._cached(key, lambda: self._surges.gains(run, seen))
+        return self._surges.track(today.demand, run, gains)
+
+    def _plugs_given(
+        self, today: Today, now: int, steps: int
+    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        below = self._day(today.date, today.covariates).free_plugs
+        assert self._occupancy is not None
+        assert below is not None
+        seen = today.seen[len(today.seen) - today.now :][:now]
+        return below[now : now + steps], *self._occupancy.given(
+            today.free_plugs, below, seen, steps
+        )
+
+    def _day(self, day: date, covariates: np.ndarray) -> Marginals:
+        return self._cached((day, covariates.tobytes()), lambda: self._expect(day, covariates))
+
+    def _cached(self, key: Hashable, compute: Callable[[], T]) -> T:
+        cache = self._cache
+        value: T = cache.pop(key) if key in cache else compute()
+        cache[key] = value
+        if len(cache) > max(8, CACHE_ZONE_PAIRS // self._fitted.zones**2):
+            del cache[next(iter(cache))]
+        return value
+
+    def _split(self, history: History) -> Iterator[Today]:
+        frame, (batch, now) = self._fitted, history.observed.shape
+        demand, seen = history.demand.cpu().numpy(), history.observed.cpu().numpy()
+        free = history.free_plugs.cpu().numpy()
+        covariates = None
+        if history.covariates is not None and frame.covariate_names:
+            covariates = frame.standardise(history.covariates.cpu().numpy())
+        yesterday = None if history.yesterday is None else history.yesterday.cpu().numpy()
+        if yesterday is not None:
+            seen = np.concatenate([~np.isnan(yesterday[:, :, 0, 0]), seen], 1)
+        groups: dict[Hashable, list[int]] = {}
+        for row in range(batch):
+            inputs = None if covariates is None else covariates[row].tobytes()
+            groups.setdefault((history.dates[row], seen[row].tobytes(), inputs), []).append(row)
+        for rows in map(np.array, groups.values()):
+            day, known, counts = history.dates[rows[0]], seen[rows[0]], demand[rows]
+            if yesterday is not None and known[: frame.steps].any():
+                counts = np.concatenate([np.nan_to_num(yesterday[rows]), counts], 1)
+            yield Today(
+                date=day,
+                rows=rows,
+                covariates=frame.covariates_on(day) if covariates is None else covariates[rows[0]],
+                demand=counts.swapaxes(0, 1).astype(np.float32, order="C"),
+                seen=known[len(known) - counts.shape[1] :],
+                now=now,
+                free_plugs=free[rows],
+            )
+
+    def _steps_left(self, history: History, steps: int) -> int:
+        frame, (_, now, zones, _) = self._fitted, history.demand.shape
+        inputs = len(frame.covariate_names)
+        if zones != frame.zones or now > frame.steps:
+            cause = f"{frame.zones} zones and {frame.steps} steps a day"
+        elif inputs and history.covariates is not None and history.covariates.shape[2] != inputs:
+            cause = f"the covariates {', '.join(frame.covariate_names)}"
+        else:
+            return max(0, min(steps, frame.steps - now))
+        raise InputError(
+            f"The forecaster was fitted on {frame.city}, with {cause}; this history differs. "
+            "Fit a new one."
+        )
+
+    def _empty(self, shape: tuple[int, ...], dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
+        zones = self._fitted.zones
+        free = None if self._occupancy is None else np.empty((*shape, zones), dtype)
+        return np.empty((*shape, zones, zones), dtype), free
+
+    @property
+    def _fitted(self) -> Frame:
+        if self._frame is None:
+            raise InputError(f"The {self.name} forecaster has not been fitted. Call fit first.")
+        return self._frame
+
+    def _learned(self) -> Stored:
+        stored = Stored()
+        stored.nest("frame", self._fitted.pack())
+        stored.nest("surges", Stored(arrays=self._surges.arrays()))
+        stored.nest("occupancy", Stored(arrays=self._occupancy.arrays() if self._occupancy else {}))
+        return stored
+
+    def _restore(self, learned: Stored) -> None:
+        self._frame = Frame.unpack(learned.part("frame"))
+        self._surges = Surges(**learned.part("surges").arrays)
+        arrays = learned.part("occupancy").arrays
+        self._occupancy = Occupancy(**arrays) if arrays else None
+
+
+def _numpy_stream(generator: torch.Generator) -> np.random.Generator:
+    """NumPy draws Poisson counts several times faster than torch."""
+    return np.random.default_rng(int(torch.randint(2**62, (), generator=generator)))
+
+
+def _as_paths(demand: np.ndarray, free: np.ndarray | None) -> Paths:
+    return Paths(torch.from_numpy(demand), None if free is None else torch.from_numpy(free))
