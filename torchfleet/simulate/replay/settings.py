@@ -76,7 +76,7 @@ class VehicleType(Settings):
 class ReplaySettings(Settings):
     """The `replay` block of a study."""
 
-    vehicles: tuple[VehicleType, ...] = Field(default=(VehicleType(),), min_length=1)
+    vehicles: tuple[VehicleType, ...] = (VehicleType(),)
     """The mix of vehicle types. A preset's name stands for a type with that body."""
     dispatch: Literal["on_arrival", "each_step"] = "on_arrival"
     """Whether a request gets the nearest vehicle at once, or waits for the policy's next step."""
@@ -91,4 +91,6 @@ class ReplaySettings(Settings):
     @classmethod
     def _spell_out(cls, kinds: Any) -> Any:
         kinds = kinds if isinstance(kinds, list | tuple) else [kinds]
+        if not kinds:
+            raise ValueError("list at least one vehicle type.")
         return [{"body": kind} if isinstance(kind, str) else kind for kind in kinds]

@@ -1,0 +1,165 @@
+"""The flow simulator as a Gymnasium environment: an episode is a day, and the reward is profit."""
+
+from dataclasses import fields, replace
+from typing import Any, Literal
+
+import numpy as np
+import torch
+
+from torchfleet.model.build import build_network
+from torchfleet.model.city import City
+from torchfleet.model.days import Days, days_of, draw_chance, draw_start
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.state import FleetState
+from torchfleet.simulate import flow
+from torchfleet.simulate.gym_spaces import AgentPolicy, Arrays, decode, encode
+from torchfleet.support.devices import DeviceLike, choose_device, seeded
+from torchfleet.support.errors import InputError
+
+try:
+    import gymnasium
+    from gymnasium.vector.utils import batch_space
+except ImportError as error:
+    raise ImportError('The Gymnasium adapter needs the "gym" extra of torchfleet.') from error
+
+__all__ = ["AgentPolicy", "FleetEnv", "FleetVectorEnv"]
+
+ENV_ID = "torchfleet/Fleet-v0"
+LARGEST = 1e9  # bounds requests and prices, which have no natural limit
+
+Part = Literal["training", "testing"]
+
+
+class _Episodes:
+    """A batch of days in progress, which both environments wrap."""
+
+    def __init__(self, city: City, fleet: Fleet | None, days: Part, device: DeviceLike) -> None:
+        if days not in ("training", "testing"):
+            raise InputError(f'days: choose "training" or "testing" (got {days!r}).')
+        self.city = getattr(city, days)
+        self.network = build_network(city, fleet).to(choose_device(device))
+        self.pool = days_of(self.city, self.network, fleet)
+        self.state: FleetState | None = None
+
+    @property
+    def over(self) -> bool:
+        return self.state is not None and self.state.step == self.network.steps
+
+    def spaces(self) -> tuple[gymnasium.spaces.Dict, gymnasium.spaces.Box]:
+        network, box = self.network, gymnasium.spaces.Box
+        zones, most = network.zones, network.vehicles
+        seen: dict[str, gymnasium.Space] = {
+            "time": box(0, 1, (1,)),
+            "idle": box(0, most, (zones, network.levels)),
+            "plugged": box(0, most, (zones, network.levels)),
+            "arriving": box(0, most, (network.horizon, zones)),
+            "requests": box(0, LARGEST, (zones, zones)),
+            "free_plugs": box(0, max(1, int(self.pool.free_plugs.max())), (zones,)),
+            "prices": box(-LARGEST, LARGEST, (2,)),
+        }
+        return gymnasium.spaces.Dict(seen), box(0, 1, (zones, 2 * zones + 2))
+
+    def reset(self, count: int, rng: np.random.Generator, options: dict[str, Any] | None) -> Arrays:
+        chosen = (options or {}).get("day")
+        rows = rng.integers(len(self.pool), size=count) if chosen is None else chosen
+        rows = np.broadcast_to(rows, count).tolist()
+        if not all(row in range(len(self.pool)) for row in rows):
+            raise InputError(f"day: choose from 0 to {len(self.pool) - 1} (got {chosen!r}).")
+        generator = seeded(int(rng.integers(2**62)))
+        parts = {f.name: getattr(self.pool, f.name) for f in fields(Days)}
+        picked: dict[str, Any] = {k: v[rows] for k, v in parts.items() if torch.is_tensor(v)}
+        picked["chance"] = draw_chance((count, self.network.steps), generator)
+        picked["start"] = torch.stack(
+            [draw_start(self.city, self.network, generator) for _ in rows]
+        )
+        dates = tuple(self.pool.dates[row] for row in rows)
+        self.days = Days(dates=dates, **picked).to(self.network.device)
+        self.state = FleetState.at_rest(self.network, self.days.start)
+        self.seen = flow.observe(self.network, self.state, self.days)
+        return encode(self.seen)
+
+    def step(self, shares: np.ndarray) -> tuple[Arrays, np.ndarray, Arrays]:
+        if self.state is None or self.over:
+            raise gymnasium.error.ResetNeeded("Call reset() to begin a day.")
+        action, outcome = decode(shares, self.seen), self.days.outcome(self.state.step)
+        self.state, ledger = flow.step(self.network, self.state, action, outcome)
+        if self.over:
+            self.seen = replace(self.seen, state=self.state, requests=0 * self.seen.requests)
+        else:
+            self.seen = flow.observe(self.network, self.state, self.days)
+        accounts = {f.name: getattr(ledger, f.name).double().cpu().numpy() for f in fields(ledger)}
+        return encode(self.seen), ledger.profit.cpu().numpy(), accounts
+
+
+class FleetEnv(gymnasium.Env):
+    """One day at a time, drawn from the training (or testing) days of a city."""
+
+    def __init__(
+        self,
+        city: City,
+        fleet: Fleet | None = None,
+        *,
+        days: Part = "training",
+        device: DeviceLike = "cpu",
+    ) -> None:
+        self._episodes = _Episodes(city, fleet, days, device)
+        self.observation_space, self.action_space = self._episodes.spaces()
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Arrays, dict[str, Any]]:
+        """Begin a random day, or the one numbered `options["day"]`."""
+        super().reset(seed=seed)
+        seen = self._episodes.reset(1, self.np_random, options)
+        return {name: part[0] for name, part in seen.items()}, {}
+
+    def step(self, action: np.ndarray) -> tuple[Arrays, float, bool, bool, dict[str, Any]]:
+        """Play one step. The info holds its accounts."""
+        seen, reward, accounts = self._episodes.step(np.asarray(action)[None])
+        info = {name: float(entry[0]) for name, entry in accounts.items()}
+        first = {name: part[0] for name, part in seen.items()}
+        return first, float(reward[0]), self._episodes.over, False, info
+
+
+class FleetVectorEnv(gymnasium.vector.VectorEnv):
+    """`num_envs` days as one batch of tensors. They end together, and restart at the next step."""
+
+    def __init__(
+        self,
+        num_envs: int,
+        city: City,
+        fleet: Fleet | None = None,
+        *,
+        days: Part = "training",
+        device: DeviceLike = "cpu",
+    ) -> None:
+        if num_envs < 1:
+            raise InputError(f"num_envs: needs at least 1 (got {num_envs}).")
+        self.num_envs = num_envs
+        self.metadata = {"autoreset_mode": gymnasium.vector.AutoresetMode.NEXT_STEP}
+        self._episodes = _Episodes(city, fleet, days, device)
+        self.single_observation_space, self.single_action_space = self._episodes.spaces()
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+
+    def reset(
+        self, *, seed: int | None = None, options: dict[str, Any] | None = None
+    ) -> tuple[Arrays, dict[str, Any]]:
+        """Begin random days, or those numbered `options["day"]`."""
+        super().reset(seed=seed)
+        return self._episodes.reset(self.num_envs, self.np_random, options), {}
+
+    def step(self, actions: np.ndarray) -> tuple[Arrays, Any, Any, Any, dict[str, Any]]:
+        """Play one step of every day. The info holds its accounts."""
+        if self._episodes.over:
+            seen, reward, accounts = self.reset()[0], np.zeros(self.num_envs), dict[str, Any]()
+        else:
+            seen, reward, accounts = self._episodes.step(np.asarray(actions))
+        present = {f"_{name}": np.ones(self.num_envs, bool) for name in accounts}
+        over = np.full(self.num_envs, self._episodes.over)
+        return seen, reward, over, np.zeros_like(over), accounts | present
+
+
+gymnasium.register(
+    ENV_ID, entry_point=f"{__name__}:FleetEnv", vector_entry_point=f"{__name__}:FleetVectorEnv"
+)
