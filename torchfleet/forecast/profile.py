@@ -24,6 +24,11 @@ class Profile:
         absent = None if self.absent is None else self.absent[index]
         return Profile(self.mean[index], self.dispersion[index], absent)
 
+    def row(self, index: int) -> "Profile":
+        """One entry of the second axis, along which a part may be broadcast."""
+        parts = self.mean, self.dispersion, self.absent
+        return Profile(*(part[:, index % part.shape[1]] for part in parts if part is not None))
+
     @property
     def zero_dispersion(self) -> np.ndarray | float:
         """What the extra zeros add to the variance, over the squared mean."""

@@ -147,6 +147,34 @@ class Profiled(Forecaster):
                 free[today.rows] = (1 - below[..., :-1]).sum(-1)
         return _as_paths(demand, free)
 
+    def marginals(self, days: History, *, react: bool) -> Marginals:
+        """Each step of whole `days`, given all the counts before it or, without `react`, none."""
+        self._steps_left(days, 0)
+        demand, plugs = {}, {}
+        for today in self._split(days):
+            expected, steps = self._day(today.date, today.covariates), range(today.now)
+            below = None if expected.free_plugs is None else expected.free_plugs[None, : today.now]
+            profile = self._next_steps(today) if react else self._day_ahead(today)
+            if react and self._occupancy:
+                given = (self._plugs_given(today, step, 1) for step in steps)
+                below = np.concatenate([self._occupancy.expect(*part) for part in given], 1)
+            for index, row in enumerate(today.rows):
+                demand[row] = profile.row(index)
+                if below is not None:
+                    plugs[row] = below[index % len(below)]
+        free = np.stack([plugs[row] for row in sorted(plugs)]) if plugs else None
+        return Marginals(Profile.join([demand[row][None] for row in sorted(demand)]), free)
+
+    def _day_ahead(self, today: Today) -> Profile:
+        """`[step, 1, origin, destination]`: the steps so far, forecast from no counts."""
+        profile = self._day(today.date, today.covariates).demand[: today.now]
+        return self._surges.expect(self._surges.fade(self._surges.unaware(), today.now), profile)
+
+    def _next_steps(self, today: Today) -> Profile:
+        """`[step, row, origin, destination]`: the steps so far, each given those before it."""
+        profile = self._day(today.date, today.covariates).demand[: today.now]
+        return self._surges.expect(self._beliefs(today)[-today.now - 1 : -1], profile)
+
     def _draw_demand(
         self, today: Today, steps: int, samples: int, rng: np.random.Generator
     ) -> np.ndarray:

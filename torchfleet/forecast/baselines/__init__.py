@@ -1,0 +1,1 @@
+"""Other forecasters, to measure the neural field against."""

@@ -1,0 +1,1 @@
+"""The Bayesian neural field. Only `model` and `training` import Pyro and Lightning."""
