@@ -10,18 +10,24 @@ def find_gaps(totals: np.ndarray, training_days: int) -> np.ndarray:
     """`[day, step]`, True where the city-wide counts `totals` collapse for a run of steps.
 
     The yardstick is the lower quartile of each step over the training days, so that a weekend
-    or a holiday is no gap, and neither is the empty night of a sparse city.
+    or a holiday is no gap, and neither is the empty night of a sparse city. It is lowered
+    to the level of the hours around the run, so that a blizzard is none either.
     """
-    gaps = np.zeros(totals.shape, dtype=bool)
     if training_days < 3:
-        return gaps
+        return np.zeros(totals.shape, dtype=bool)
     quiet = np.quantile(totals[:training_days], 0.25, axis=0)
     expected = np.broadcast_to(quiet, totals.shape).ravel()
-    counts = totals.ravel()
+    counts, gaps = totals.ravel(), np.zeros(totals.size, dtype=bool)
+    hours = max(1, totals.shape[1] // 12)  # two of them
     for start, stop in runs(counts <= LOW_SHARE * expected):
-        if expected[start:stop].sum() - counts[start:stop].sum() >= MISSING_TRIPS:
-            gaps.flat[start:stop] = True
-    return gaps
+        sides = slice(max(start - hours, 0), start), slice(stop, stop + hours)
+        level = min(1, max(counts[side].sum() / max(expected[side].sum(), 1) for side in sides))
+        due, found = level * expected[start:stop].sum(), counts[start:stop].sum()
+        if found <= LOW_SHARE * due and due - found >= MISSING_TRIPS:
+            # A feed seldom stops or starts on the edge of a step.
+            around = slice(max(start - 1, 0), stop + 1)
+            gaps[around] |= counts[around] <= expected[around] / 2
+    return gaps.reshape(totals.shape)
 
 
 def runs(flags: np.ndarray) -> list[tuple[int, int]]:

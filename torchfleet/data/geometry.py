@@ -17,3 +17,12 @@ def km_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
 def km_per_degree(centre: np.ndarray) -> np.ndarray:
     """The length of a degree of latitude, and of longitude, at `centre`."""
     return KM_PER_DEGREE * np.array([1.0, np.cos(np.radians(centre[0]))])
+
+
+def nearest(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For each of `points`, the index of the nearest of `targets`, and the km to it."""
+    from scipy.spatial import KDTree
+
+    scale = km_per_degree(np.median(targets, axis=0))
+    km, index = KDTree(targets * scale).query(points * scale)
+    return index, km

@@ -40,4 +40,6 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
         return read_case(path)
     if path.suffix == ".safetensors" or city_file(path).is_file():
         return load_city(path)
-    raise InputError(f"{path}: not a stored city or a case file.")
+    from torchfleet.data.trips import city_from_trips
+
+    return city_from_trips(sources, settings)

@@ -7,6 +7,7 @@ from zoneinfo import ZoneInfo, available_timezones
 
 from pydantic import BeforeValidator, Field, field_validator, model_validator
 
+from torchfleet.data.layouts import ROLES
 from torchfleet.data.limits import MAX_ZONES
 from torchfleet.support.settings import Settings, suggest
 
@@ -29,7 +30,7 @@ class DataSettings(Settings):
     zone_file: Path | None = None
     """Where the trips' zone ids are: centroids, WKT, GeoJSON or a shapefile."""
     timezone: str | None = None
-    """The city's IANA time zone. Unset: times are taken as the files write them."""
+    """The city's IANA time zone. Unset: the publisher's, or the clock as the files write it."""
     step_minutes: int = Field(default=10, ge=1, le=DAY_MINUTES)
     """Length of a step; it must divide a day."""
     test_days: int | None = Field(default=None, ge=0)
@@ -38,6 +39,65 @@ class DataSettings(Settings):
     """Earliest local day to keep."""
     last_day: date | None = None
     """Latest local day to keep."""
+    max_trip_minutes: float = Field(default=240.0, ge=1, le=DAY_MINUTES)
+    """Longer trips are dropped, as meters left running."""
+    radius_km: float = Field(default=100.0, gt=0, le=2000)
+    """Trips with coordinates farther than this from the city's middle are dropped."""
+    base_fare: float = Field(default=3.0, ge=0)
+    """Fare of a trip before its distance, where the files have no fares."""
+    fare_per_km: float = Field(default=1.5, ge=0)
+    """Fare for each km, where the files have no fares."""
+    profile_weeks: float = Field(default=52.0, gt=0)
+    """How many weeks the totals of a demand profile add up."""
+
+    chargers: Files = ()
+    """Station lists: they give each zone its plugs."""
+    fast_plugs_only: bool = False
+    """Count only the DC fast plugs of a station list."""
+    charger_use: Files = ()
+    """Charging sessions or occupancy tables: they tell how many plugs are free."""
+    prices: Files = ()
+    """Electricity prices: a time series or a daily profile."""
+    price_zone: str | None = None
+    """Which market zone to take, where the prices list several."""
+    travel_times: Files = ()
+    """Your own travel minutes between zones, in place of the estimated ones."""
+    covariates: Files = ()
+    """Tables of a time and numbers known ahead, such as a weather forecast."""
+
+    columns: dict[str, str] = Field(default_factory=dict)
+    """Role -> column name or number, for columns that are not recognised."""
+    date_order: Literal["dmy", "mdy", "ymd"] | None = None
+    """How to read a date such as 03/04/24, where the file does not show it."""
+    decimal: Literal["point", "comma"] | None = None
+    """The decimal mark, where the file does not show it."""
+    encoding: str | None = None
+    """Encoding of text files that are not Unicode, such as cp1250."""
+    distance_unit: Literal["km", "miles", "m"] | None = None
+    """Unit of the trips' distances. Unset: from the column's name or the straight line."""
+    price_unit: Literal["kwh", "mwh"] | None = None
+    """What a price buys, where the column's name does not say."""
+    price_stamps: Literal["start", "end"] | None = None
+    """Which end of its interval a price's time marks. Unset: told from the first and last."""
+
+    @field_validator("columns", mode="before")
+    @classmethod
+    def _check_columns(cls, columns: Any) -> Any:
+        if not isinstance(columns, dict):
+            return columns
+        for role in columns:
+            if role not in ROLES:
+                raise ValueError(f'unknown role "{role}". {suggest(str(role), list(ROLES))}')
+        return {role: str(column) for role, column in columns.items()}
+
+    @field_validator("encoding")
+    @classmethod
+    def _check_encoding(cls, name: str | None) -> str | None:
+        try:
+            "a".encode(name or "utf-8")
+        except LookupError:
+            raise ValueError(f'unknown encoding "{name}". Try cp1252 or shift_jis.') from None
+        return name
 
     @field_validator("timezone")
     @classmethod

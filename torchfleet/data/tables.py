@@ -1,0 +1,338 @@
+"""The one table reader: any file, to batches of typed columns named by their roles."""
+
+import logging
+import re
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field
+from functools import partial
+
+import polars as pl
+
+from torchfleet.data.files import expand, members
+from torchfleet.data.header import Header, NoHeaderError, best_header, check_header, plain
+from torchfleet.data.layouts import ROLES, Layout
+from torchfleet.data.limits import MAX_TABLE_ROWS
+from torchfleet.data.publishers import Publisher, publisher_of
+from torchfleet.data.settings import DataSettings
+from torchfleet.data.sheets import OVERFLOW, Sheet, sheets
+from torchfleet.data.tally import Tally
+from torchfleet.data.times import (
+    MICROSECONDS,
+    NO_DATE,
+    as_times,
+    open_dates,
+    possible_orders,
+    read_date,
+)
+from torchfleet.data.values import as_ids, as_numbers, decimal_marks, trimmed
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import PathLike
+
+log = logging.getLogger(__name__)
+
+
+def open_tables(
+    sources: Sequence[PathLike], layouts: Sequence[Layout], settings: DataSettings
+) -> list["Table"]:
+    """Every table in `sources`, each as one of `layouts`. All headers are checked here."""
+    tables: list[Table] = []
+    for path in expand(sources):
+        found, failures = [], []
+        for ways in (grid for file in members(path) for grid in sheets(file, settings.encoding)):
+            read = [(best_header(way.top, layouts, settings.columns), way) for way in ways]
+            header, sheet = max(read, key=lambda reading: reading[0].merit)
+            try:
+                check_header(header, sheet.name, settings.columns)
+                found.append(Table(sheet, header, settings, tables))
+            except NoHeaderError as error:
+                failures.append((header, error))
+        if not found and not failures:
+            raise InputError(f"{path}: the archive holds no file.")
+        # Notes may lie beside the data in an archive or workbook; a table half there is an error.
+        for header, error in sorted(failures, key=lambda failure: failure[0].merit, reverse=True):
+            if not found or len(header.roles) > 2:
+                raise error
+            log.warning("%s It was left out.", str(error).partition(" The columns")[0])
+        tables += found
+    _check_chosen(tables, settings)
+    return tables
+
+
+def _check_chosen(tables: Sequence["Table"], settings: DataSettings) -> None:
+    for role, name in settings.columns.items():
+        users = [table for table in tables if role in table.layout.roles]
+        if users and not any(table.is_chosen(role) for table in users):
+            raise InputError(
+                f'{users[0].name}: has no column "{name}", given for {role} in --columns. '
+                f"The columns are: {', '.join(users[0].header.names[:40])}."
+            )
+
+
+@dataclass(eq=False)
+class Table:
+    """A grid whose header has been understood.
+
+    A time comes as the city's clock, with `ROLE_offset` (seconds ahead of UTC) where known.
+    """
+
+    sheet: Sheet
+    header: Header
+    settings: DataSettings
+    siblings: Sequence["Table"] = ()  # read along with it; their dates can settle an order
+    _order: str | None = None
+    _decimal: set[str] = field(default_factory=set)
+    _warned: set[str] = field(default_factory=set)
+
+    @property
+    def name(self) -> str:
+        """The file, for messages."""
+        return self.sheet.name
+
+    @property
+    def layout(self) -> Layout:
+        """The kind of table it is."""
+        return self.header.layout
+
+    @property
+    def publisher(self) -> Publisher:
+        """Its publisher's conventions, if it is a known one."""
+        return publisher_of(self.header.names)
+
+    @property
+    def timezone(self) -> str | None:
+        """The zone of the clock times it yields, if anything tells."""
+        stored = [kind.time_zone for kind in self.sheet.types if isinstance(kind, pl.Datetime)]
+        named = next((zone for zone in stored if zone and zone != "UTC"), None)
+        return self.settings.timezone or self.publisher.timezone or named
+
+    def has(self, *roles: str) -> bool:
+        """Whether it has a column for each of `roles`."""
+        return all(role in self.header.roles for role in roles)
+
+    def column(self, role: str) -> str:
+        """The file's own name for the column of `role`."""
+        return self.header.names[self.header.roles[role]] if self.has(role) else role
+
+    def is_chosen(self, role: str) -> bool:
+        """Whether the user's `columns` picked the column of `role`."""
+        if role not in self.settings.columns or not self.has(role):
+            return False
+        names = (self.column(role), re.sub(r"[(\[].*", "", self.column(role)))
+        known = {*map(plain, names), str(self.header.roles[role] + 1)}
+        return plain(self.settings.columns[role]) in known
+
+    def read(self, tally: Tally) -> pl.DataFrame:
+        """The whole table."""
+        parts = []
+        for batch in self.batches(tally):
+            parts.append(batch)
+            if sum(map(len, parts)) > MAX_TABLE_ROWS:
+                raise InputError(f"{self.name}: has over {MAX_TABLE_ROWS:,} rows. Split it.")
+        if not parts:
+            raise InputError(f"{self.name}: has a header, but no rows.")
+        return pl.concat(parts, how="diagonal_relaxed")
+
+    def batches(
+        self, tally: Tally, advance: Callable[[float], None] = lambda share: None
+    ) -> Iterator[pl.DataFrame]:
+        """Its rows, a batch at a time; `advance` is told each batch's share of the file."""
+        columns = dict(self.header.roles)
+        if self.layout.others:
+            named = enumerate(self.header.names)
+            columns |= {f"+{name}": at for at, name in named if name and at not in columns.values()}
+        row, done = self.header.rows + 1, 0.0
+        for cells, share in self._chunks(list(columns.values())):
+            numbered = cells if self.sheet.types else cells.with_row_index("row", row)
+            row += len(cells)
+            cells = self._count(numbered, tally)
+            if len(cells):
+                yield self._typed(cells, columns, tally)
+            advance(min(share, 1 - done))
+            done = min(1.0, done + share)
+        advance(1 - done)
+
+    def _chunks(self, needed: Sequence[int]) -> Iterator[tuple[pl.DataFrame, float]]:
+        return self.sheet.chunks(self.header.rows, len(self.header.names), sorted(set(needed)))
+
+    def _count(self, cells: pl.DataFrame, tally: Tally) -> pl.DataFrame:
+        """Count the rows, leaving out empty ones and repeats of the header."""
+        if not self.sheet.types:
+            blank = pl.exclude("row").str.strip_chars().fill_null("") == ""
+            again = [
+                pl.col(str(at)).str.strip_chars(' \ufeff"').eq_missing(self.header.names[at])
+                for at in self.header.roles.values()
+            ]
+            if self.header.names[0] == "1":  # no header: the columns are known by number
+                again = [pl.lit(False)]
+            cells = cells.filter(~pl.all_horizontal(blank) & ~pl.all_horizontal(again or [False]))
+        tally.rows_read += len(cells)
+        if OVERFLOW in cells.columns:
+            long = pl.col(OVERFLOW).str.strip_chars() != ""
+            cells = tally.sift(cells, {"more fields than the header": long})
+        return cells
+
+    def _typed(self, cells: pl.DataFrame, columns: dict[str, int], tally: Tally) -> pl.DataFrame:
+        raw = {role: cells[str(at)] for role, at in columns.items()}
+        for role, values in raw.items():
+            if values.dtype.is_nested() or values.dtype == pl.Binary:
+                raise InputError(f'{self.name}: "{self.column(role)}" holds {values.dtype} values.')
+        kinds = {role: ROLES[role].kind if role in ROLES else "number" for role in raw}
+        typed = self._numbers({role: raw[role] for role in raw if kinds[role] == "number"})
+        day = self._clock("date", raw["date"])["clock"] if "date" in raw else None
+        for role, values in raw.items():
+            if kinds[role] == "id":
+                typed[role] = as_ids(values)
+            elif kinds[role] == "text":
+                typed[role] = trimmed(values)
+            elif kinds[role] == "time" and role != "date":
+                typed |= self._local(role, _on_day(self._clock(role, values), day))
+            if kinds[role] in ("number", "time") and role in ROLES and role != "date":
+                self._report_unreadable(role, values, typed[role], cells, tally)
+        return pl.DataFrame(typed)
+
+    def _numbers(self, raw: dict[str, pl.Series]) -> dict[str, pl.Series]:
+        text = {role: cells.cast(pl.String) for role, cells in raw.items() if _is_text(cells)}
+        numbers = {r: text.get(r, cells).cast(pl.Float64, strict=False) for r, cells in raw.items()}
+        given = {"point": ".", "comma": ",", None: None}[self.settings.decimal]
+        awkward = any(numbers[role].null_count() > text[role].null_count() for role in text)
+        if awkward or "," in {given, *self._decimal}:
+            marks = {role: decimal_marks(cells) for role, cells in text.items()}
+            self._decimal.update(*marks.values())
+            for role, cells in text.items():
+                shown = marks[role] or self._decimal
+                numbers[role] = as_numbers(cells, given or self._only_mark(role, cells, shown))
+        return {role: _finite(values) for role, values in numbers.items()}
+
+    def _only_mark(self, role: str, cells: pl.Series, shown: set[str]) -> str:
+        if len(shown) == 1:
+            return next(iter(shown))
+        doubtful = cells.filter(cells.str.contains(r"^\D*[1-9]\d{0,2},\d{3}\D*$"))
+        if len(doubtful):
+            raise InputError(
+                f'{self.name}: cannot tell whether the comma of "{doubtful[0]}" in '
+                f'"{self.column(role).lstrip("+")}" marks decimals or thousands.\n'
+                "Pass --decimal comma or --decimal point."
+            )
+        return "."
+
+    def _clock(self, role: str, cells: pl.Series) -> pl.DataFrame:
+        if cells.dtype == pl.Date or isinstance(cells.dtype, pl.Datetime):
+            aware = getattr(cells.dtype, "time_zone", None)
+            if aware:
+                cells = cells.dt.convert_time_zone("UTC").dt.replace_time_zone(None)
+            clock = cells.cast(MICROSECONDS).to_frame("clock")
+            times = clock.with_columns(offset=pl.lit(0, pl.Int32)) if aware else clock
+        else:
+            times = as_times(cells, partial(self._date_order, role))
+        if re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z+-])", self.column(role)):
+            offset = pl.col("offset").fill_null(0) if "offset" in times else pl.lit(0, pl.Int32)
+            times = times.with_columns(offset=offset)
+        return times
+
+    def _local(self, role: str, times: pl.DataFrame) -> dict[str, pl.Series]:
+        if "offset" not in times or times["offset"].null_count() == len(times):
+            return {role: times["clock"]}
+        if self.timezone:
+            utc = pl.col("clock") - pl.duration(seconds="offset")
+            local = utc.dt.replace_time_zone("UTC").dt.convert_time_zone(self.timezone)
+            local = local.dt.replace_time_zone(None)
+            times = times.select(
+                clock=local.fill_null(pl.col("clock")),
+                offset=(local - utc).dt.total_seconds().cast(pl.Int32),
+            )
+        elif (times["offset"] == 0).all():
+            self._warn_once("utc", "times are in UTC, and so are its days. Pass --timezone.")
+        return {role: times["clock"], f"{role}_offset": times["offset"]}
+
+    def _date_order(self, role: str, days: list[str]) -> str:
+        """Settled by the setting, or else the table's dates, its name, or the tables beside it."""
+        if self.settings.date_order:
+            return self.settings.date_order
+        if self._order and all(read_date(day, self._order) for day in days):
+            return self._order
+        orders = possible_orders(days)
+        if len(orders) > 1 or self._order or len(days) == 1:
+            days = self._open_dates()
+            orders = possible_orders(days)
+        if len(orders) > 1:
+            orders = [order for order in orders if self._is_named_after(days, order)] or orders
+        for other in self.siblings:
+            if len(orders) > 1 and other is not self and other._settled_order() in orders:
+                orders = [str(other._settled_order())]
+        if len(orders) != 1:
+            cause = "every date fits both" if orders else "neither fits every date"
+            options = " or ".join(f"--date-order {order}" for order in orders or ["dmy", "mdy"])
+            example = max(days, key=lambda day: len(set(re.findall(r"\d+", day))))
+            raise InputError(
+                f'{self.name}: cannot tell day from month in "{self.column(role)}" '
+                f"({cause}, e.g. {example}).\nPass {options}."
+            )
+        self._order = orders[0]
+        return self._order
+
+    def _open_dates(self) -> list[str]:
+        columns = [at for role, at in self.header.roles.items() if ROLES[role].kind == "time"]
+        chunks = (cells for cells, _ in self._chunks(columns))
+        days = (day for cells in chunks for at in columns for day in open_dates(cells[str(at)]))
+        return list(dict.fromkeys(days))
+
+    def _settled_order(self) -> str | None:
+        days = self._open_dates()
+        orders = possible_orders(days)
+        proven = len(orders) == 1 and any(
+            read_date(day, "dmy") != read_date(day, "mdy") for day in days
+        )
+        return orders[0] if proven else None
+
+    def _is_named_after(self, days: list[str], order: str) -> bool:
+        """Whether the file's name, like 20240304_prices.csv, holds one of its dates."""
+        name = re.sub(r"[-_.]", "", re.split(r"[/\\]", self.name)[-1])
+        return any(
+            f"{read_date(day, order):%Y%m%d}" in name for day in days if read_date(day, order)
+        )
+
+    def _report_unreadable(
+        self, role: str, raw: pl.Series, typed: pl.Series, cells: pl.DataFrame, tally: Tally
+    ) -> None:
+        if typed.null_count() == raw.null_count():
+            return
+        lost = (typed.is_null() & raw.is_not_null()).arg_true()
+        lost = lost.filter(trimmed(raw.gather(lost)).is_not_null())
+        if not len(lost):
+            return
+        place = f" in row {cells['row'][lost[0]]}" if "row" in cells else ""
+        fault = (
+            f'cannot read "{raw[lost[0]]}"{place} as a {ROLES[role].kind} ("{self.column(role)}")'
+        )
+        if len(lost) > len(typed) - typed.null_count():
+            raise InputError(
+                f"{self.name}: {fault}, nor most of that column. "
+                f"If another column holds it, pass --columns {role}=NAME."
+            )
+        tally.repaired[f"unreadable {role} taken as blank"] += len(lost)
+        self._warn_once(role, f"{fault}; such values count as blank.")
+
+    def _warn_once(self, topic: str, message: str) -> None:
+        if topic not in self._warned:
+            log.warning("%s: %s", self.name, message)
+        self._warned.add(topic)
+
+
+def _is_text(cells: pl.Series) -> bool:
+    return not cells.dtype.is_numeric() and cells.dtype not in (pl.Null, pl.Boolean)
+
+
+def _finite(numbers: pl.Series) -> pl.Series:
+    finite = numbers.is_finite()
+    return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
+
+
+def _on_day(times: pl.DataFrame, day: pl.Series | None) -> pl.DataFrame:
+    """Put bare clock times on the day that a separate column gives."""
+    if day is None:
+        return times
+    since = pl.col("clock") - pl.lit(NO_DATE).cast(MICROSECONDS)
+    dated = pl.lit(day).dt.truncate("1d") + since
+    return times.with_columns(
+        clock=pl.when(since.dt.total_days() <= 1).then(dated).otherwise("clock")
+    )
