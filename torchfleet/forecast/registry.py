@@ -8,5 +8,10 @@ FORECASTERS: Registry[Forecaster] = Registry(
     {
         "field": "torchfleet.forecast.field.forecaster:NeuralField",
         "seasonal": "torchfleet.forecast.seasonal:Seasonal",
+        "boosting": "torchfleet.forecast.baselines.boosting:Boosting",
+        "arima": "torchfleet.forecast.baselines.arima:ARIMA",
+        "lstm": "torchfleet.forecast.baselines.neural:LSTM",
+        "mlp": "torchfleet.forecast.baselines.neural:MLP",
+        "gp": "torchfleet.forecast.baselines.gp:GaussianProcess",
     },
 )

@@ -178,16 +178,25 @@ class Surges:
         return Profile(profile.mean * ratio.clip(LEAST_RATIO), dispersion, profile.absent)
 
     def draw(
-        self, belief: Belief, profile: Profile, samples: int, rng: np.random.Generator
+        self,
+        belief: Belief,
+        profile: Profile,
+        samples: int,
+        rng: np.random.Generator,
+        mean: np.ndarray | None = None,
     ) -> np.ndarray:
-        """Counts `[batch, sample, step, ...]` over a profile's steps, from a belief `[batch]`."""
+        """Counts `[batch, sample, step, ...]` over a profile's steps, from a belief `[batch]`.
+
+        A `mean[step, batch, ...]` takes the place of the one that the belief implies.
+        """
         steps, batch = len(profile.mean), len(belief.shared)
         ahead = self.fade(belief, steps)
         own = self._own_variance(ahead, profile[:, None])
         shared = self._shared_variance(ahead)
         # Log-normal factors with the same variances keep every rate positive and every mean exact.
         own_log, shared_log = np.log1p(own), np.log1p(shared)
-        base = self.expect(ahead, profile).mean * np.exp(-(own_log + shared_log) / 2)
+        mean = self.expect(ahead, profile).mean if mean is None else mean
+        base = mean * np.exp(-(own_log + shared_log) / 2)
         if profile.absent is not None:
             base = base / (1 - profile.absent[:, None])
         noise = torch.Generator().manual_seed(int(rng.integers(2**62)))
