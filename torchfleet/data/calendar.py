@@ -51,14 +51,8 @@ class Calendar:
 def choose_days(name: str, hourly: np.ndarray, settings: DataSettings, tally: Tally) -> Calendar:
     """The calendar for `hourly` trips `[day since 1970, hour]`; `tally` gets the rest of them."""
     totals = hourly.sum(axis=1)
-    asked = np.zeros(ALL_DAYS, dtype=bool)
-    asked[slice(*_limits(settings))] = True
-    if not totals[asked].any():
-        first, last = map(date_of, np.flatnonzero(totals)[[0, -1]])
-        raise InputError(
-            f"{name}: no trip lies between --first-day and --last-day; they run {first} to {last}."
-        )
-    real = _real_days(totals * asked)
+    asked = asked_days(name, totals, settings)
+    real = real_days(totals * asked)
     covered = _covered_hours(hourly, real)
     kept = real & covered.all(axis=1)
     if not kept.any() or real.sum() == 1:
@@ -80,13 +74,21 @@ def choose_days(name: str, hourly: np.ndarray, settings: DataSettings, tally: Ta
     return Calendar(np.flatnonzero(kept), held, np.flatnonzero(real & ~kept), covered[kept])
 
 
-def _limits(settings: DataSettings) -> tuple[int, int]:
-    first = day_number(settings.first_day) if settings.first_day else 0
-    last = day_number(settings.last_day) if settings.last_day else ALL_DAYS
-    return max(first, 0), max(last + 1, 0)
+def asked_days(name: str, totals: np.ndarray, settings: DataSettings) -> np.ndarray:
+    """For every day since 1970, whether it lies between the first and last day asked for."""
+    days = np.arange(ALL_DAYS)
+    asked = days >= day_number(settings.first_day or date.min)
+    asked &= days <= day_number(settings.last_day or date.max)
+    if not totals[asked].any():
+        first, last = map(date_of, np.flatnonzero(totals)[[0, -1]])
+        raise InputError(
+            f"{name}: no row lies between --first-day and --last-day; they run {first} to {last}."
+        )
+    return asked
 
 
-def _real_days(totals: np.ndarray) -> np.ndarray:
+def real_days(totals: np.ndarray) -> np.ndarray:
+    """For every day since 1970, whether its `totals` are more than a few mistyped dates."""
     present = np.sort(totals[totals > 0])
     usual = present[np.searchsorted(present.cumsum(), present.sum() / 2)]
     real = totals > min(_STRAY_SHARE * usual, _STRAY_TRIPS)

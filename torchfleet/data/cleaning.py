@@ -12,6 +12,7 @@ import polars as pl
 from torchfleet.data.clock import is_stray, minutes_between, near_change, seconds_of, was_skipped
 from torchfleet.data.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.geometry import km_between
+from torchfleet.data.layouts import TRIPS
 from torchfleet.data.limits import MAX_UNPLACED_ZONES
 from torchfleet.data.places import Places
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
@@ -54,7 +55,10 @@ class Cleaner:
         first = table not in self.rounding
         if first:
             self._check_dated(table, rows)
-            self.rounding[table] = rounding_minutes(table, rows["pickup_time"])
+            written = table.layout is TRIPS  # not cut from traces or drawn from a profile
+            self.rounding[table] = rounding_minutes(table, rows["pickup_time"]) if written else 0
+            if not written:
+                self.units[table] = "km"
         rows, lost = self._place(table, rows, first)
         rows, exact = self._time(table, rows)
         faults = {
@@ -102,7 +106,7 @@ class Cleaner:
                 )
             blank = pl.col("pickup_zone").is_null() | pl.col("dropoff_zone").is_null()
             return rows, {"no zone": blank, "unknown zone": outside}
-        if first:
+        if first and table.layout is TRIPS:
             check_coordinates(table, rows, *COORDINATES)
         ends = [rows.select(pair).fill_null(0).to_numpy() for pair in COORDINATES]
         rows = rows.with_columns(straight_km=km_between(*ends))

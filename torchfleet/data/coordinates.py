@@ -19,7 +19,7 @@ def is_nowhere(lat: str, lon: str) -> pl.Expr:
 
 
 def check_coordinates(table: Table, rows: pl.DataFrame, *pairs: tuple[str, str]) -> None:
-    """Refuse `(lat, lon)` columns that are swapped or not in degrees, unless the user chose them."""
+    """Refuse `(lat, lon)` columns that are not degrees, or seem swapped and were not chosen."""
     swaps = []
     for lat, lon in pairs:
         known = rows.select(lat, lon).drop_nulls().filter(pl.col(lat) != 0)

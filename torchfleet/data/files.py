@@ -64,6 +64,11 @@ class Member:
         return data
 
 
+def listed(sources: PathLike | Sequence[PathLike]) -> list[PathLike]:
+    """One path or several, as a list."""
+    return [sources] if isinstance(sources, str | os.PathLike) else list(sources)
+
+
 def expand(sources: Sequence[PathLike]) -> list[Path]:
     """The files that paths, folders and globs name, each once."""
     found: dict[Path, Path] = {}

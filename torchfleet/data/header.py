@@ -52,6 +52,10 @@ def best_header(
         names = tuple(name.strip() for name in row)
         if not any(names):
             continue
+        if all(names[1:]) and len(names) > 2:
+            headers += [
+                Header(one, names, {one.corner: 0}, number + 1) for one in layouts if one.corner
+            ]
         if sum(map(_is_value, names)) > sum(map(bool, names)) / 2:
             headers += [_unnamed(layout, names, number, chosen) for layout in layouts]
             break  # the data has begun

@@ -26,6 +26,7 @@ class Layout:
     extras: str = ""  # optional roles
     headerless: tuple[str, ...] = ()  # the roles in order, for a file of numbers alone
     others: bool = False  # also read every other column, as numbers
+    corner: str = ""  # the role of the first column, whatever its name, under a row of ids
 
     @property
     def roles(self) -> list[str]:
@@ -172,4 +173,5 @@ PRICES = Layout("prices", ("price",), "price_time date price_zone", headerless=(
 TRAVEL = Layout(
     "travel times", ("origin", "destination", "travel_minutes | travel_seconds"), "travel_km hour"
 )
+TRAVEL_MATRIX = Layout("travel times", ("origin",), others=True, corner="origin")
 COVARIATES = Layout("covariates", ("covariate_time",), "date", others=True)

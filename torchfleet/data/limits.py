@@ -9,6 +9,7 @@ MAX_FILE_ZONES = 100_000  # zones in a zone file, before clustering
 MAX_UNPLACED_ZONES = 2000  # zone ids whose positions must be inferred from trips
 MAX_TABLE_ROWS = 50_000_000  # of a table that is held whole: any but trips
 MAX_UNPACKED_BYTES = 2**31  # of a workbook, or of Parquet inside an archive
+MAX_PROFILE_TRIPS = 500_000_000  # drawn from a demand profile
 FIRST_YEAR, LAST_YEAR = 1990, 2099  # a time outside them is a stray date
 SAMPLED_TRIPS = 1_000_000  # single trips kept from the training days
 

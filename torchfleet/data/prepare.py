@@ -1,19 +1,27 @@
 """The one way in: whatever the user has, to a city."""
 
+import logging
 import os
+from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
+from dataclasses import replace
+from datetime import date
 from pathlib import Path
 from typing import Any
 
 from torchfleet.data.case import read_case
+from torchfleet.data.files import expand, listed
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.store import city_file, load_city
 from torchfleet.data.synthetic import synthetic_city
-from torchfleet.model.city import City
+from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 
+log = logging.getLogger(__name__)
+
 SYNTHETIC = "synthetic"
+JOINED = ("chargers", "charger_use", "prices", "travel_times", "covariates")
 
 
 def read_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
@@ -21,25 +29,70 @@ def read_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
 
     The keywords are the fields of `DataSettings`, such as `zones`, `zone_file` and `timezone`.
     """
-    listed = [sources] if isinstance(sources, str | os.PathLike) else sources
-    return prepare_city(listed, DataSettings(**settings))
+    return prepare_city(listed(sources), DataSettings(**settings))
 
 
 def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     """`read_city`, with the settings already validated."""
     if not sources:
         raise InputError('No input. Give trip files, a stored city, a case file or "synthetic".')
-    path = Path(sources[0])
-    if os.fspath(path) == SYNTHETIC:
-        return synthetic_city(
-            zones=settings.zones or 6,
-            step_minutes=settings.step_minutes,
-            test_days=settings.test_days,
-        )
-    if path.suffix == ".npz":
-        return read_case(path)
-    if path.suffix == ".safetensors" or city_file(path).is_file():
-        return load_city(path)
-    from torchfleet.data.trips import city_from_trips
+    joined = [key for key in JOINED if getattr(settings, key)]
+    for key in joined:
+        expand(getattr(settings, key))  # a mistyped name should not wait for the trips
+    ready = [path for path in map(Path, sources) if _is_ready(path)]
+    if ready and len(sources) > 1:
+        raise InputError(f"{ready[0]}: is a whole city, so it cannot be read with other inputs.")
+    if not ready:
+        from torchfleet.data.trips import city_from_trips
 
-    return city_from_trips(sources, settings)
+        city = city_from_trips(sources, settings)
+    elif os.fspath(ready[0]) == SYNTHETIC:
+        grid = settings.model_dump(
+            include={"zones", "step_minutes", "test_days"}, exclude_none=True
+        )
+        city = synthetic_city(**grid)
+    else:
+        read = read_case if ready[0].suffix == ".npz" else load_city
+        city = _adjusted(read(ready[0]), settings)
+    if not joined:
+        return city
+    if city.case is not None:
+        raise InputError(f"{city.name}: a case fixes its own rules. Remove data.{joined[0]}.")
+    from torchfleet.data.joins import join_files
+
+    return join_files(city, settings)
+
+
+def _is_ready(path: Path) -> bool:
+    whole = os.fspath(path) == SYNTHETIC or path.suffix in (".npz", ".safetensors")
+    return whole or city_file(path).is_file()
+
+
+def _adjusted(city: City, settings: DataSettings) -> City:
+    """A stored city or case over the days asked for. Its grid can no longer change."""
+    for key in ("zones", "step_minutes"):
+        asked = getattr(settings, key) if key in settings.model_fields_set else None
+        if asked not in (None, has := getattr(city, key)):
+            log.warning("%s: was made with %s=%d, so %d is ignored.", city.name, key, has, asked)
+    first = bisect_left(city.dates, settings.first_day or date.min)
+    stop = bisect_right(city.dates, settings.last_day or date.max)
+    if first >= stop:
+        raise InputError(
+            f"{city.name}: no day lies between --first-day and --last-day; "
+            f"they run {city.dates[0]} to {city.dates[-1]}."
+        )
+    unseen = max(0, stop - max(first, city.days - city.test_days))
+    if (first, stop) == (0, city.days) and settings.test_days in (None, city.test_days):
+        return city
+    part, held = city.select(slice(first, stop)), settings.test_days
+    if held is None:
+        held = min(unseen, part.days - 1) or default_test_days(part.days)
+    if held >= part.days:
+        raise InputError(f"{city.name}: cannot hold out {held} test days of {part.days}.")
+    if held > unseen and city.case is None:
+        log.warning(
+            "%s: its travel times and fares were estimated from %d of these test days. "
+            "Prepare it again to keep them unseen.",
+            *(city.name, held - unseen),
+        )
+    return replace(part, test_days=held)

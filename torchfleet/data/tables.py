@@ -4,7 +4,7 @@ import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
-from functools import partial
+from functools import cached_property, partial
 
 import polars as pl
 
@@ -15,16 +15,15 @@ from torchfleet.data.limits import MAX_TABLE_ROWS
 from torchfleet.data.publishers import Publisher, publisher_of
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.sheets import OVERFLOW, Sheet, sheets
+from torchfleet.data.spelling import DateOrder, read_numbers
 from torchfleet.data.tally import Tally
 from torchfleet.data.times import (
     MICROSECONDS,
     NO_DATE,
     as_times,
     open_dates,
-    possible_orders,
-    read_date,
 )
-from torchfleet.data.values import as_ids, as_numbers, decimal_marks, trimmed
+from torchfleet.data.values import as_ids, trimmed
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 
@@ -79,8 +78,7 @@ class Table:
     header: Header
     settings: DataSettings
     siblings: Sequence["Table"] = ()  # read along with it; their dates can settle an order
-    _order: str | None = None
-    _decimal: set[str] = field(default_factory=set)
+    _decimals: set[str] = field(default_factory=set)  # marks that its numbers have shown
     _warned: set[str] = field(default_factory=set)
 
     @property
@@ -177,7 +175,8 @@ class Table:
             if values.dtype.is_nested() or values.dtype == pl.Binary:
                 raise InputError(f'{self.name}: "{self.column(role)}" holds {values.dtype} values.')
         kinds = {role: ROLES[role].kind if role in ROLES else "number" for role in raw}
-        typed = self._numbers({role: raw[role] for role in raw if kinds[role] == "number"})
+        numeric = {role: raw[role] for role in raw if kinds[role] == "number"}
+        typed = read_numbers(numeric, self.settings.decimal, self._decimals, self._place)
         day = self._clock("date", raw["date"])["clock"] if "date" in raw else None
         for role, values in raw.items():
             if kinds[role] == "id":
@@ -190,31 +189,6 @@ class Table:
                 self._report_unreadable(role, values, typed[role], cells, tally)
         return pl.DataFrame(typed)
 
-    def _numbers(self, raw: dict[str, pl.Series]) -> dict[str, pl.Series]:
-        text = {role: cells.cast(pl.String) for role, cells in raw.items() if _is_text(cells)}
-        numbers = {r: text.get(r, cells).cast(pl.Float64, strict=False) for r, cells in raw.items()}
-        given = {"point": ".", "comma": ",", None: None}[self.settings.decimal]
-        awkward = any(numbers[role].null_count() > text[role].null_count() for role in text)
-        if awkward or "," in {given, *self._decimal}:
-            marks = {role: decimal_marks(cells) for role, cells in text.items()}
-            self._decimal.update(*marks.values())
-            for role, cells in text.items():
-                shown = marks[role] or self._decimal
-                numbers[role] = as_numbers(cells, given or self._only_mark(role, cells, shown))
-        return {role: _finite(values) for role, values in numbers.items()}
-
-    def _only_mark(self, role: str, cells: pl.Series, shown: set[str]) -> str:
-        if len(shown) == 1:
-            return next(iter(shown))
-        doubtful = cells.filter(cells.str.contains(r"^\D*[1-9]\d{0,2},\d{3}\D*$"))
-        if len(doubtful):
-            raise InputError(
-                f'{self.name}: cannot tell whether the comma of "{doubtful[0]}" in '
-                f'"{self.column(role).lstrip("+")}" marks decimals or thousands.\n'
-                "Pass --decimal comma or --decimal point."
-            )
-        return "."
-
     def _clock(self, role: str, cells: pl.Series) -> pl.DataFrame:
         if cells.dtype == pl.Date or isinstance(cells.dtype, pl.Datetime):
             aware = getattr(cells.dtype, "time_zone", None)
@@ -223,7 +197,7 @@ class Table:
             clock = cells.cast(MICROSECONDS).to_frame("clock")
             times = clock.with_columns(offset=pl.lit(0, pl.Int32)) if aware else clock
         else:
-            times = as_times(cells, partial(self._date_order, role))
+            times = as_times(cells, partial(self._dates.settle, self.column(role)))
         if re.search(r"(?i)(?<![a-z])(utc|gmt)(?![a-z+-])", self.column(role)):
             offset = pl.col("offset").fill_null(0) if "offset" in times else pl.lit(0, pl.Int32)
             times = times.with_columns(offset=offset)
@@ -244,52 +218,17 @@ class Table:
             self._warn_once("utc", "times are in UTC, and so are its days. Pass --timezone.")
         return {role: times["clock"], f"{role}_offset": times["offset"]}
 
-    def _date_order(self, role: str, days: list[str]) -> str:
-        """Settled by the setting, or else the table's dates, its name, or the tables beside it."""
-        if self.settings.date_order:
-            return self.settings.date_order
-        if self._order and all(read_date(day, self._order) for day in days):
-            return self._order
-        orders = possible_orders(days)
-        if len(orders) > 1 or self._order or len(days) == 1:
-            days = self._open_dates()
-            orders = possible_orders(days)
-        if len(orders) > 1:
-            orders = [order for order in orders if self._is_named_after(days, order)] or orders
-        for other in self.siblings:
-            if len(orders) > 1 and other is not self and other._settled_order() in orders:
-                orders = [str(other._settled_order())]
-        if len(orders) != 1:
-            cause = "every date fits both" if orders else "neither fits every date"
-            options = " or ".join(f"--date-order {order}" for order in orders or ["dmy", "mdy"])
-            example = max(days, key=lambda day: len(set(re.findall(r"\d+", day))))
-            raise InputError(
-                f'{self.name}: cannot tell day from month in "{self.column(role)}" '
-                f"({cause}, e.g. {example}).\nPass {options}."
-            )
-        self._order = orders[0]
-        return self._order
-
     def _open_dates(self) -> list[str]:
+        """Every date in the table that does not show its order. This reads the table again."""
         columns = [at for role, at in self.header.roles.items() if ROLES[role].kind == "time"]
         chunks = (cells for cells, _ in self._chunks(columns))
         days = (day for cells in chunks for at in columns for day in open_dates(cells[str(at)]))
         return list(dict.fromkeys(days))
 
-    def _settled_order(self) -> str | None:
-        days = self._open_dates()
-        orders = possible_orders(days)
-        proven = len(orders) == 1 and any(
-            read_date(day, "dmy") != read_date(day, "mdy") for day in days
-        )
-        return orders[0] if proven else None
-
-    def _is_named_after(self, days: list[str], order: str) -> bool:
-        """Whether the file's name, like 20240304_prices.csv, holds one of its dates."""
-        name = re.sub(r"[-_.]", "", re.split(r"[/\\]", self.name)[-1])
-        return any(
-            f"{read_date(day, order):%Y%m%d}" in name for day in days if read_date(day, order)
-        )
+    @cached_property
+    def _dates(self) -> DateOrder:
+        others = (table._dates for table in self.siblings if table is not self)
+        return DateOrder(self.name, self.settings.date_order, self._open_dates, others)
 
     def _report_unreadable(
         self, role: str, raw: pl.Series, typed: pl.Series, cells: pl.DataFrame, tally: Tally
@@ -312,19 +251,13 @@ class Table:
         tally.repaired[f"unreadable {role} taken as blank"] += len(lost)
         self._warn_once(role, f"{fault}; such values count as blank.")
 
+    def _place(self, role: str) -> str:
+        return f'{self.name}, "{self.column(role).removeprefix("+")}"'
+
     def _warn_once(self, topic: str, message: str) -> None:
-        if topic not in self._warned:
+        if not any(topic in table._warned for table in (self, *self.siblings)):
             log.warning("%s: %s", self.name, message)
         self._warned.add(topic)
-
-
-def _is_text(cells: pl.Series) -> bool:
-    return not cells.dtype.is_numeric() and cells.dtype not in (pl.Null, pl.Boolean)
-
-
-def _finite(numbers: pl.Series) -> pl.Series:
-    finite = numbers.is_finite()
-    return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
 
 
 def _on_day(times: pl.DataFrame, day: pl.Series | None) -> pl.DataFrame:

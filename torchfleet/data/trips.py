@@ -19,10 +19,12 @@ from torchfleet.data.gaps import find_gaps, runs
 from torchfleet.data.layouts import PROFILE, TRACES, TRIPS
 from torchfleet.data.limits import check_grid
 from torchfleet.data.places import Places, read_places
+from torchfleet.data.profile import draw_trips
 from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
 from torchfleet.data.spool import Batch, Spool, spooling
 from torchfleet.data.tables import Table, open_tables
 from torchfleet.data.tally import Tally
+from torchfleet.data.traces import cut_traces
 from torchfleet.data.unplaced import lay_out
 from torchfleet.data.zoning import Zoning, zone_coordinates, zone_places
 from torchfleet.model.city import City
@@ -107,7 +109,7 @@ def _read(
     """Spool the clean trips, and count them by `[day since 1970, hour]`."""
     hourly = np.zeros(ALL_DAYS * 24, dtype=np.int64)
     for table, rows in _trip_rows(tables, cleaner.tally, found):
-        if batch := cleaner.clean(table, rows):
+        if len(rows) and (batch := cleaner.clean(table, rows)):
             spool.append(batch)
             hour = batch["second"] // 3600
             counts = np.bincount(hour - (first := hour.min()))
@@ -118,10 +120,24 @@ def _read(
 def _trip_rows(
     tables: Sequence[Table], tally: Tally, found: dict[str, Any]
 ) -> Iterator[tuple[Table, pl.DataFrame]]:
+    """Rows in the roles of a trip table, whichever kind of table they come from."""
     with progress("Reading trips", len(tables)) as advance:
         for table in tables:
             if table.layout is TRIPS:
                 yield from ((table, rows) for rows in table.batches(tally, advance))
+            elif table.layout is PROFILE:
+                totals = Tally()
+                for rows in draw_trips(table, totals):
+                    tally.rows_read += len(rows)
+                    yield table, rows
+                found["profile"] = totals.summary()
+                advance(1)
+        if traces := [table for table in tables if table.layout is TRACES]:
+            for table, rows, stops in cut_traces(traces, tally):
+                if table.settings.chargers:
+                    found["charging_stops"] = found.get("charging_stops", 0) + len(stops)
+                yield table, rows.drop("dropoff_time").rename({"distance_km": "distance"})
+                advance(1)
 
 
 def _training(spool: Spool, calendar: Calendar, *columns: str) -> Iterator[Batch]:

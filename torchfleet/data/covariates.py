@@ -1,0 +1,55 @@
+"""The user's own series, such as weather or events, for forecasters to learn from."""
+
+import logging
+from collections import defaultdict
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.clock import DAY_SECONDS, date_of, is_stray, seconds_of
+from torchfleet.data.layouts import COVARIATES
+from torchfleet.data.series import on_city
+from torchfleet.data.settings import DataSettings
+from torchfleet.data.tables import open_tables
+from torchfleet.data.tally import Tally
+from torchfleet.model.city import City
+from torchfleet.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+
+def read_covariates(
+    city: City, settings: DataSettings
+) -> tuple[dict[str, np.ndarray], dict[str, Any]]:
+    """Each column of numbers as `[day, step]`, and an account of the rows."""
+    tally, name = Tally(), str(settings.covariates[0])
+    series: dict[str, list[pl.DataFrame]] = defaultdict(list)
+    for table in open_tables(settings.covariates, [COVARIATES], settings):
+        faults = {
+            "no time": pl.col("covariate_time").is_null(),
+            "stray date": is_stray("covariate_time"),
+        }
+        rows = tally.sift(table.read(tally), faults)
+        for values in rows:
+            column = values.name.removeprefix("+")
+            if column == values.name:
+                continue
+            if values.count():
+                series[column].append(rows.select("covariate_time", value=values).drop_nulls())
+            else:
+                log.warning('%s: "%s" holds no numbers, and is left out.', table.name, column)
+    if not series:
+        raise InputError(f"{name}: has no column of numbers beside its times.")
+    covariates, filled = {}, {}
+    for column, parts in series.items():
+        rows, where = pl.concat(parts), f'{name}, "{column}"'
+        seconds = seconds_of(rows["covariate_time"])
+        first, last = date_of(seconds.min() // DAY_SECONDS), date_of(seconds.max() // DAY_SECONDS)
+        if first > city.training.dates[-1] or last < city.dates[0]:
+            raise InputError(
+                f"{where}: runs from {first} to {last}, which misses the training days, "
+                f"{city.dates[0]} to {city.training.dates[-1]}."
+            )
+        covariates[column], filled[column] = on_city(where, seconds, rows["value"].to_numpy(), city)
+    return covariates, tally.summary() | {"filled_steps": filled}
