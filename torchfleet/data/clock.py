@@ -52,15 +52,8 @@ def skipped_steps(dates: Sequence[date], step_minutes: int, timezone: str) -> np
 
 def near_change(times: pl.Series, timezone: str) -> pl.Series:
     """The positions of those `times` that fall on the day of a clock change, or the day before."""
-    micros = times.to_physical()
-    low, high = micros.min(), micros.max()
-    found = [
-        micros.is_between(start, start + 2_000_000 * DAY_SECONDS).arg_true()
-        for start in _eves(timezone)
-        if isinstance(low, int) and isinstance(high, int)
-        if low - 2_000_000 * DAY_SECONDS <= start <= high
-    ]
-    return pl.concat(found) if found else pl.Series(dtype=pl.UInt32)
+    days = times.to_physical().fill_null(0).to_numpy() // (1_000_000 * DAY_SECONDS)
+    return pl.Series(np.flatnonzero(_changing_days(timezone).take(days, mode="clip")))
 
 
 def was_skipped(times: pl.Series, timezone: str) -> pl.Series:
@@ -93,11 +86,9 @@ def _utc(
 
 
 @cache
-def _eves(timezone: str) -> list[int]:
-    """Clock microseconds of the midnight that starts the day before each clock change."""
-    noons = pl.datetime_range(
-        datetime(FIRST_YEAR, 1, 1, 12), datetime(LAST_YEAR, 12, 31), "1d", eager=True
-    )
+def _changing_days(timezone: str) -> np.ndarray:
+    """For every day since 1970, whether the clock changes on it or on the day after."""
+    noons = pl.datetime_range(EPOCH.replace(hour=12), datetime(LAST_YEAR, 12, 31), "1d", eager=True)
     offsets = noons.to_physical() - _utc(noons, timezone)
-    eves = noons.filter((offsets.shift(-1) != offsets).fill_null(False))
-    return eves.dt.truncate("1d").to_physical().to_list()
+    changes = (offsets.shift(-1) != offsets) | (offsets.shift(1) != offsets)
+    return changes.fill_null(False).to_numpy()

@@ -52,7 +52,7 @@ def best_header(
         names = tuple(name.strip() for name in row)
         if not any(names):
             continue
-        if all(names[1:]) and len(names) > 2:
+        if sum(map(bool, names[1:])) > 1:
             headers += [
                 Header(one, names, {one.corner: 0}, number + 1) for one in layouts if one.corner
             ]

@@ -37,10 +37,10 @@ def feature_sheet(path: Path, encoding: str | None) -> Sheet | None:
 
 
 def read_wkt(name: str, texts: Sequence[str | None]) -> np.ndarray:
-    """Shapes from WKT, with None for a blank, empty or unreadable one."""
+    """Shapes from WKT, with None for a blank, empty, endless or unreadable one."""
     shapely = _geo("shapely", name)
     shapes = shapely.from_wkt(np.array(texts, dtype=object), on_invalid="ignore")
-    shapes[shapely.is_empty(shapes)] = None
+    shapes[~np.isfinite(shapely.bounds(shapes)).all(axis=1)] = None
     return np.asarray(shapes)
 
 

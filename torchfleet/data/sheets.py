@@ -44,6 +44,7 @@ class Sheet:
     top: list[list[str]]  # the first rows
     chunks: Callable[[int, int, Sequence[int]], Chunks]  # (rows to skip, width, columns needed)
     types: Sequence[pl.DataType] = ()  # where the format stores them
+    last_resort: bool = False  # spaces separate only if nothing else does
 
 
 def sheets(member: Member, encoding: str | None) -> list[list[Sheet]]:
@@ -55,12 +56,11 @@ def sheets(member: Member, encoding: str | None) -> list[list[Sheet]]:
         return [[sheet] for sheet in _workbook(member)]
     encoding = text_encoding(member.name, head, encoding)
     text = head.decode(encoding, "backslashreplace")
-    return [
-        [
-            Sheet(member.name, _top(text, mark), partial(_text_chunks, member, encoding, mark))
-            for mark in _SEPARATORS
-        ]
-    ]
+    ways = []
+    for mark in _SEPARATORS:
+        chunks = partial(_text_chunks, member, encoding, mark)
+        ways.append(Sheet(member.name, _top(text, mark), chunks, last_resort=mark == " "))
+    return [ways]
 
 
 def grid_sheet(name: str, grid: pl.DataFrame) -> Sheet:

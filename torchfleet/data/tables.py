@@ -39,7 +39,7 @@ def open_tables(
         found, failures = [], []
         for ways in (grid for file in members(path) for grid in sheets(file, settings.encoding)):
             read = [(best_header(way.top, layouts, settings.columns), way) for way in ways]
-            header, sheet = max(read, key=lambda reading: reading[0].merit)
+            header, sheet = max(read, key=lambda reading: _merit(*reading))
             try:
                 check_header(header, sheet.name, settings.columns)
                 found.append(Table(sheet, header, settings, tables))
@@ -55,6 +55,11 @@ def open_tables(
         tables += found
     _check_chosen(tables, settings)
     return tables
+
+
+def _merit(header: Header, sheet: Sheet) -> tuple[int, ...]:
+    complete, *rest = header.merit
+    return complete, not sheet.last_resort, *rest
 
 
 def _check_chosen(tables: Sequence["Table"], settings: DataSettings) -> None:
@@ -127,7 +132,7 @@ class Table:
             if sum(map(len, parts)) > MAX_TABLE_ROWS:
                 raise InputError(f"{self.name}: has over {MAX_TABLE_ROWS:,} rows. Split it.")
         if not parts:
-            raise InputError(f"{self.name}: has a header, but no rows.")
+            raise InputError(f"{self.name}: holds no usable row ({tally.reasons()}).")
         return pl.concat(parts, how="diagonal_relaxed")
 
     def batches(
