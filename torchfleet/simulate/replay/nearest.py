@@ -1,7 +1,8 @@
 """Nearest-neighbour search among points that come and go.
 
-A complete quadtree keeps a count in every node, so a search skips empty ground at any scale.
-That holds its cost near log(points) both when a fleet is idle and when it is swamped.
+Every node of a complete quadtree knows how many points lie below it and bounds their keys, so a
+search skips empty or hopeless ground at any scale. That holds its cost near log(points), whether
+a fleet is idle or swamped.
 """
 
 from typing import NamedTuple
@@ -24,6 +25,7 @@ class Quadtree(NamedTuple):
     side: float
     depth: int
     nodes: np.ndarray  # [node, 2]: how many points are below it, and a leaf's first point
+    highest: np.ndarray  # [node]: no key below it is higher
     points: np.ndarray
     stack: np.ndarray  # [entry, 4]: scratch for a search
 
@@ -33,7 +35,8 @@ def plant(side: float, capacity: int, expected: int) -> Quadtree:
     """An empty tree for points numbered below `capacity`, about `expected` of them at a time."""
     depth = min(MAX_DEPTH, 3 + int(np.log2(1 + expected) / 2))
     nodes = np.zeros((((4 << 2 * depth) - 1) // 3, 2), np.int32)
-    return Quadtree(side, depth, nodes, np.empty(capacity, POINT), np.empty((4 * depth, 4)))
+    points, stack = np.empty(capacity, POINT), np.empty((4 * depth, 4))
+    return Quadtree(side, depth, nodes, np.empty(len(nodes)), points, stack)
 
 
 @njit(cache=True)
@@ -43,14 +46,14 @@ def insert(tree: Quadtree, index: int, x: float, y: float, key: float) -> None:
     column, row = int(x / tree.side * cells), int(y / tree.side * cells)
     node = 0
     for bit in range(tree.depth - 1, -1, -1):
-        tree.nodes[node, 0] += 1
+        _count(tree, node, key)
         node = 4 * node + 1 + (column >> bit & 1) + 2 * (row >> bit & 1)
     point = tree.points[index]
     point.x, point.y, point.key, point.leaf, point.back = x, y, key, node, -1
     point.next = tree.nodes[node, 1] if tree.nodes[node, 0] else -1
     if point.next >= 0:
         tree.points[point.next].back = index
-    tree.nodes[node, 0] += 1
+    _count(tree, node, key)
     tree.nodes[node, 1] = index
 
 
@@ -79,7 +82,8 @@ def nearest(tree: Quadtree, x: float, y: float, reach: float, least: float, slop
         top -= 1
         node, west, south, side = int(stack[top, 0]), stack[top, 1], stack[top, 2], stack[top, 3]
         across, along = max(west - x, x - west - side, 0.0), max(south - y, y - south - side, 0.0)
-        if across * across + along * along >= reach * reach or tree.nodes[node, 0] == 0:
+        gap = np.sqrt(across * across + along * along)
+        if gap >= reach or tree.nodes[node, 0] == 0 or tree.highest[node] - slope * gap < least:
             continue
         if 4 * node + 1 >= len(tree.nodes):
             index, fits = np.int64(tree.nodes[node, 1]), 0
@@ -109,3 +113,9 @@ def nearest(tree: Quadtree, x: float, y: float, reach: float, least: float, slop
 def _inside(tree: Quadtree, coordinate: float) -> float:
     """An outlier counts as lying on the edge of the square."""
     return min(max(coordinate, 0.0), tree.side * 0.999999)
+
+
+@njit(cache=True)
+def _count(tree: Quadtree, node: int, key: float) -> None:
+    tree.highest[node] = max(tree.highest[node], key) if tree.nodes[node, 0] else key
+    tree.nodes[node, 0] += 1
