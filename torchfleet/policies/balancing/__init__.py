@@ -1,0 +1,1 @@
+"""Fair balancing under uncertainty (He et al.), and its differentiable form."""

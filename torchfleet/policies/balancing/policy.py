@@ -1,0 +1,195 @@
+"""Receding-horizon balancing: on a point forecast, robust to demand, and robust to both."""
+
+from abc import abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import torch
+from pydantic import PrivateAttr
+from torch import Tensor
+
+from torchfleet.forecast.base import Forecaster
+from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.model.build import build_network
+from torchfleet.model.city import City
+from torchfleet.model.days import Days, days_of
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
+from torchfleet.model.policy import Observation
+from torchfleet.model.state import Action
+from torchfleet.policies.balancing.calibrate import add_moment_sets, calibrate, default_horizon
+from torchfleet.policies.balancing.dispatch import Dispatcher, Tally
+from torchfleet.policies.balancing.planner import Calibration, Planner
+from torchfleet.policies.balancing.program import BalancingProgram
+from torchfleet.policies.balancing.settings import BalancingSettings
+from torchfleet.policies.base import BasePolicy
+from torchfleet.support.devices import DeviceLike, seeded
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import Stored
+from torchfleet.uncertainty.moments import Bootstrap
+from torchfleet.uncertainty.moments_forecast import ZoneForecast, forecast_errors, refitted_errors
+
+RECENT_DAYS = 56
+
+
+@dataclass
+class Fitted:
+    """What every balancing policy learns."""
+
+    forecast: ZoneForecast
+    calibration: Calibration
+    steps: int
+    report: dict[str, Any]  # plain values for `diagnostics`
+
+
+@dataclass(frozen=True)
+class Training:
+    """The recent training days, with the forecast made at each of their steps."""
+
+    past: City
+    network: Network
+    days: Days
+    forecasts: Tensor  # as `ZoneForecast.through`
+    seed: int
+    device: DeviceLike
+
+
+class BalancingPolicy(BalancingSettings, BasePolicy):
+    """Fitting, saving and acting, whatever solves the problem."""
+
+    needs_forecaster: ClassVar[bool] = True
+
+    _fitted: Fitted | None = PrivateAttr(default=None)
+    _dispatcher: Dispatcher | None = PrivateAttr(default=None)
+    _tally: Tally = PrivateAttr(default_factory=Tally)
+
+    def fit(
+        self,
+        past: City,
+        fleet: Fleet | None = None,
+        forecaster: Forecaster | None = None,
+        *,
+        seed: int = 0,
+        device: DeviceLike = "auto",
+    ) -> Self:
+        """Learn from the training days of `past`. With no forecaster, it fits `seasonal`."""
+        network, past = build_network(past, fleet), past.training
+        forecaster = forecaster or FORECASTERS.create("seasonal").fit(
+            past, seed=seed, device=device
+        )
+        plugs = torch.zeros(past.zones) if past.plugs is None else torch.tensor(past.plugs)
+        periods = self.horizon or default_horizon(past, network)
+        forecast = ZoneForecast(forecaster, plugs.double(), periods)
+        days = days_of(past.select(slice(-RECENT_DAYS, None)), network, fleet, seed)
+        forecasts = forecast.through(days, network)
+        fitted = Fitted(forecast, calibrate(self, past, network, days, forecasts), past.steps, {})
+        self._refine(fitted, Training(past, network, days, forecasts, seed, device))
+        self._fitted, self._dispatcher, self._tally = fitted, None, Tally()
+        return self
+
+    def _refine(self, fitted: Fitted, training: Training) -> None:
+        """Learn what this kind of policy needs beyond the calibration."""
+
+    @abstractmethod
+    def _dispatch(self, planner: Planner) -> Dispatcher:
+        """The decision rule on the planner's network."""
+
+    def act(self, observation: Observation) -> Action:
+        """Serve and charge within each zone, then move the vehicles that are left."""
+        return self._dispatch_on(observation.network).act(observation)
+
+    def _dispatch_on(self, network: Network) -> Dispatcher:
+        """The problem is compiled when the network is first seen."""
+        fitted = self._state()
+        if self._dispatcher is None or self._dispatcher.planner.network is not network:
+            zones = len(fitted.calibration.trips)
+            if (network.zones, network.steps) != (zones, fitted.steps):
+                raise InputError(
+                    f"{self.name}: fitted for {zones} zones and {fitted.steps} steps a day, but "
+                    f"asked about {network.zones} and {network.steps}. Fit it on this city."
+                )
+            self._dispatcher = self._dispatch(Planner(self, fitted.calibration, network))
+        return self._dispatcher
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Decisions that fell back, and the vehicles planned outside the bounds in a decision."""
+        tally = self._tally
+        return {
+            "fallbacks": int(tally.fallbacks),
+            "bound_violation": float(tally.violation) / max(1, tally.decisions),
+            **(self._fitted.report if self._fitted else {}),
+        }
+
+    def _forecast(self, observation: Observation) -> Tensor:
+        return self._state().forecast.ahead(observation.history, observation.network)
+
+    def _state(self) -> Fitted:
+        if self._fitted is None:
+            raise InputError(f"{self.name}: not fitted yet. Call fit(past, fleet) first.")
+        return self._fitted
+
+    def _learned(self) -> Stored:
+        fitted = self._state()
+        tensors = fitted.calibration.tensors() | {"city_plugs": fitted.forecast.city_plugs}
+        facts = {"steps": fitted.steps, "report": fitted.report}
+        stored = Stored(facts, {name: tensor.numpy() for name, tensor in tensors.items()})
+        stored.nest("forecaster", fitted.forecast.forecaster._pack())
+        return stored
+
+    def _restore(self, learned: Stored) -> None:
+        names = Calibration.__dataclass_fields__
+        calibration = Calibration(*(torch.tensor(learned.arrays[name]) for name in names))
+        forecaster = FORECASTERS.unpack(learned.part("forecaster"))
+        plugs = torch.tensor(learned.arrays["city_plugs"])
+        forecast = ZoneForecast(forecaster, plugs, calibration.margin.shape[2])
+        self._fitted = Fitted(
+            forecast, calibration, learned.facts["steps"], learned.facts["report"]
+        )
+
+
+class Balance(BalancingPolicy):
+    """Balancing that takes the forecast as certain: the baseline of He et al."""
+
+    name: ClassVar[str] = "balance"
+
+    def _dispatch(self, planner: Planner) -> Dispatcher:
+        solve = None
+        if len(planner.layout.arcs):
+            solve = BalancingProgram(planner.layout, robust=planner.robust).solve
+        return Dispatcher(planner, self._forecast, solve, self._tally)
+
+
+class BalanceRobust(Balance):
+    """Balancing for the worst mean demand in a moment set."""
+
+    name: ClassVar[str] = "balance-robust"
+    _doubts_supply: ClassVar[bool] = False
+
+    bootstrap: Bootstrap = Bootstrap()
+    """How the moment sets are estimated."""
+    refit: bool = False
+    """Fit the forecaster anew in each outer round of the bootstrap."""
+
+    def _refine(self, fitted: Fitted, training: Training) -> None:
+        days, network = training.days, training.network
+        fixed = forecast_errors(training.forecasts, days)
+        refitted = refitted_errors(fitted.forecast, training.past, days, network, training.seed)
+        fitted.calibration, sets = add_moment_sets(
+            fitted.calibration,
+            refitted if self.refit else lambda _: fixed,
+            network.plugs > 0 if self._doubts_supply else None,
+            self.bootstrap,
+            seeded(training.seed, "moment sets"),
+        )
+        keys = "omega", "gamma", "omega_region", "gamma_region"
+        fitted.report["moment_sets"] = {
+            name: {key: torch.tensor([getattr(s, key) for s in found]).tolist() for key in keys}
+            for name, found in sets.items()
+        }
+
+
+class BalanceDRO(BalanceRobust):
+    """The method of He et al.: the worst case over moment sets of demand and charging supply."""
+
+    name: ClassVar[str] = "balance-dro"
+    _doubts_supply: ClassVar[bool] = True
