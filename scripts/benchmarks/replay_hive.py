@@ -1,10 +1,12 @@
 """Requests per second: the replay beside NREL's HIVE, on HIVE's own Manhattan day.
 
-    python -m venv hive-env && hive-env/bin/pip install nrel.hive==1.3.1 "networkx<3.4" "setuptools<81"
+    python -m venv hive-env
+    hive-env/bin/pip install nrel.hive==1.3.1 "networkx<3.4" "setuptools<81"
     python scripts/benchmarks/replay_hive.py hive-env/bin/python [HOURS]
 
 Both play the same requests with 200 vehicles on one thread, and neither is timed while it reads
 its files. HIVE has its logs off. It routes every drive on the road network; the replay does not.
+HOURS stops HIVE early; the replay always plays the whole day.
 """
 
 import json
@@ -67,6 +69,8 @@ def main(python, hours="24"):
         f"replay  {summary['requests']:>7,} requests in {ours:7.2f} s: {rates[1]:>8,.0f} a second"
     )
     print(f"{rates[1] / rates[0]:.0f} times as many; the replay served {summary['served']:,}")
+    if played < summary["requests"]:
+        print(f"{theirs / ours:.0f} times, were HIVE to play the rest of the day in no time")
 
 
 if __name__ == "__main__":

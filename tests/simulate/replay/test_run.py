@@ -107,13 +107,14 @@ def street(minutes, east_km, **fleet):
 
 
 def test_waits_and_profit_of_one_vehicle_by_hand():
-    # A straight km takes 2.6 minutes. The second rider waits out the first; the third is too far.
+    # A straight km takes 2.6 minutes. The second rider waits out the first, the vehicle then
+    # drives 2 km back to its stand, and the third rider is too far from there.
     played = replay(
         Stay(), *street([1, 2, 30], [2, 3, -3]), ReplaySettings(travel_noise=0, patience_minutes=10)
     )
     waits = played.trips["wait_seconds"].to_list()
     assert waits == pytest.approx([2.6 * 60, (1 + 2.6 + 4 + 2.6 - 2) * 60, None])
-    assert played.summary()["profit"] == pytest.approx(20 - 0.2 * (2 * 2 + 2 * 1.3))
+    assert played.summary()["profit"] == pytest.approx(20 - 0.2 * (2 * 2 + 4 * 1.3))
 
 
 def test_low_vehicles_rescue_themselves_and_queue_for_the_one_plug():
@@ -180,3 +181,16 @@ def test_a_city_without_coordinates_or_plugs_still_plays():
     summary = replay(Reactive(), city, FLEET.replace(plugs=0)).summary()
     assert summary["served"] > 0
     assert (summary["price_per_kwh"], summary["stranded"]) == (None, 0)
+
+
+def test_a_vehicle_comes_back_from_a_remote_drop_off():
+    city, fleet = street([1, 50], [1, 1])
+    far = city.trips.dropoff_lat_lon * 11
+    played = replay(
+        Stay(),
+        replace(city, trips=replace(city.trips, dropoff_lat_lon=far)),
+        fleet,
+        ReplaySettings(travel_noise=0),
+    )
+    assert played.trips["wait_seconds"].to_list() == pytest.approx([0, 0], abs=1e-6)
+    assert played.activities.filter(activity="return")["km"][0] == pytest.approx(10 * 1.3)

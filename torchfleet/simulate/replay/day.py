@@ -159,13 +159,14 @@ class Day:
 
     def _run(self, streets: r.Streets, left: np.ndarray, end: float, on_arrival: bool) -> None:
         requests, step = self._window(end), min(self.step, self.network.steps - 1)
-        # A request takes two drives. A vehicle may also relocate and be rescued, once each.
-        log = np.empty(2 * len(requests) + 3 * len(self.vehicles), r.ACTIVITY)
+        # A request takes three drives at most. A vehicle may also obey, go back and be rescued.
+        log = np.empty(3 * (len(requests) + len(self.vehicles)), r.ACTIVITY)
         logged = np.zeros(1, int)
         chance = luck(self.settings.travel_noise, len(self.vehicles), self.rng)
+        stray = self.settings.patience_minutes / 3 if end < np.inf else np.inf
         rate = float(self._kwh_per_km[step])
-        parts = self.vehicles, requests, streets, step, left, chance, log, logged, rate, on_arrival
-        play(Scene(*parts), self.now, end)
+        parts = self.vehicles, requests, streets, step, left, chance, log, logged, rate
+        play(Scene(*parts, stray, on_arrival), self.now, end)
         self._logs.append(log[: logged[0]].copy())
 
     def _meter(self, end: float) -> None:

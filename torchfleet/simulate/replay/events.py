@@ -4,7 +4,7 @@ Plugs are released only between steps, so the one event a vehicle can await is t
 """
 
 import heapq
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from numba import njit
@@ -27,6 +27,7 @@ class Scene(NamedTuple):
     log: np.ndarray  # room for the step's activities
     logged: np.ndarray  # [1]: how much of it is used
     kwh_per_km: float  # a cautious figure, for drives that are not yet planned
+    stray_minutes: float  # an idle vehicle farther than this from its zone's stands goes back
     on_arrival: bool
 
 
@@ -102,26 +103,50 @@ def _settle(scene: Scene, idle: Quadtree, waiting: Quadtree, index: int, now: fl
     rider = nearest(waiting, car.x, car.y, np.inf, now, slope)
     if rider >= 0 and _serve(scene, index, rider, now):
         remove(waiting, rider)
-    else:
+    elif not _go_back(scene, index, now):
         insert(idle, index, car.x, car.y, car.kwh - car.floor_kwh)
+
+
+@njit(cache=True)
+def _go_back(scene: Scene, index: int, now: float) -> bool:
+    """Leave a remote drop-off. The policy sees only the zone, so it would never order this."""
+    car, streets = scene.vehicles[index], scene.streets
+    stands = streets.stands[car.zone]
+    near = scene.stray_minutes / (streets.pace[scene.step, car.zone, car.zone] * streets.detour)
+    best, gap = 0, np.inf
+    for stand in range(len(stands)):
+        squared = (stands[stand, 0] - car.x) ** 2 + (stands[stand, 1] - car.y) ** 2
+        if squared <= near**2:
+            return False
+        if squared < gap:
+            best, gap = stand, squared
+    return _move(scene, index, r.RETURN, car.zone, best, now)
+
+
+@njit(cache=True)
+def _move(scene: Scene, index: int, task: int, zone: int, stand: int, now: float) -> bool:
+    """Drive empty to a stand, if the vehicle could still reach a plug from there."""
+    car = scene.vehicles[index]
+    x, y = scene.streets.stands[zone, stand, 0], scene.streets.stands[zone, stand, 1]
+    km, minutes = _way(scene, index, x, y, zone)
+    if drive_kwh(car, km, minutes) > _spare_kwh(scene, index, x, y, zone):
+        return False
+    _drive(scene, index, task, zone, km, minutes, minutes * scene.luck[index], now)
+    car.x, car.y = x, y
+    return True
 
 
 @njit(cache=True)
 def _obey(scene: Scene, index: int, now: float) -> bool:
     """Start on the policy's order, if there is one and it is safe."""
-    car, streets = scene.vehicles[index], scene.streets
+    car = scene.vehicles[index]
     if car.order == r.SERVE:
         car.order = r.STAY
         return scene.requests[car.target].fate == r.OPEN and _serve(scene, index, car.target, now)
     if car.order == r.RELOCATE:
         car.order = r.STAY
-        stand = streets.stands[car.target, (index + 7 * scene.step) % streets.stands.shape[1]]
-        km, minutes = _way(scene, index, stand[0], stand[1], car.target)
-        if drive_kwh(car, km, minutes) > _spare_kwh(scene, index, stand[0], stand[1], car.target):
-            return False
-        _drive(scene, index, r.RELOCATE, car.target, km, minutes, minutes * scene.luck[index], now)
-        car.x, car.y = stand[0], stand[1]
-        return True
+        stand = (index + 7 * scene.step) % scene.streets.stands.shape[1]
+        return _move(scene, index, r.RELOCATE, car.target, stand, now)
     return car.order != r.STAY and _fetch_plug(scene, index, np.int64(car.zone), now)
 
 
@@ -196,7 +221,7 @@ def _spare_kwh(scene: Scene, index: int, x: float, y: float, zone: int) -> float
 def _drive(
     scene: Scene,
     index: int,
-    task: Any,
+    task: int,
     zone: int,
     km: float,
     expected: float,

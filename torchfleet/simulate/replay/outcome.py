@@ -72,6 +72,7 @@ _KM = {
     r.PICKUP: "pickup_km",
     r.RELOCATE: "relocation_km",
     r.TO_PLUG: "to_plug_km",
+    r.RETURN: "return_km",
 }
 
 

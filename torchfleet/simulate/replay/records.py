@@ -16,10 +16,11 @@ TASKS = (
     "discharge",
     "pickup",
     "drive_to_plug",
+    "return",
     "queue",
     "stranded",
 )
-STAY, SERVE, RELOCATE, CHARGE, DISCHARGE, PICKUP, TO_PLUG, QUEUE, STRANDED = range(len(TASKS))
+STAY, SERVE, RELOCATE, CHARGE, DISCHARGE, PICKUP, TO_PLUG, RETURN, QUEUE, STRANDED = range(10)
 
 # A request that is still OPEN when the day ends was lost.
 FATES = ("lost", "served", "stranded")

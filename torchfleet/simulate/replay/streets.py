@@ -12,6 +12,7 @@ from torchfleet.simulate.replay.records import REQUEST, Streets
 from torchfleet.simulate.replay.settings import ReplaySettings
 
 STANDS_PER_ZONE = 64
+OUTLYING_STANDS = 6  # the farthest tenth are left out
 USUAL_DETOUR = 1.3
 PACES = (1000 / 60 / TOP_SPEED, 20.0)  # minutes per km: motorway to walking
 SAME_PLACE_KM = 0.005
@@ -55,6 +56,8 @@ class CityMap:
             for zone in np.unique(past.origin):
                 usual = rng.choice(np.flatnonzero(past.origin == zone), STANDS_PER_ZONE)
                 stands[zone] = self._places(past.pickup_lat_lon[usual], past.origin[usual], rng)
+        inner = np.linalg.norm(stands - centre[:, None], axis=2).argsort(1)[:, :-OUTLYING_STANDS]
+        stands = np.take_along_axis(stands, np.sort(inner)[..., None], 1)
 
         everywhere = np.concatenate([centre, stands.reshape(-1, 2)])
         margin = 1 + np.ptp(everywhere, axis=0).max() / 2
