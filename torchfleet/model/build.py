@@ -40,6 +40,7 @@ def build_network(city: City, fleet: Fleet | None = None) -> Network:
     return Network(
         step_minutes=city.step_minutes,
         vehicles=int(rules["start"].sum()),
+        money_scale=_money_scale(city, rules),
         horizon=int(rules["drive_steps"].max()),
         fractional=any((rules[key] % 1).any() for key in ("drive_levels", "plug_levels")),
         traffic=traffic,
@@ -54,6 +55,12 @@ def apportion(total: int, weights: np.ndarray) -> np.ndarray:
     counts = np.floor(exact).astype(np.int64)
     counts[np.argsort(counts - exact, kind="stable")[: total - counts.sum()]] += 1
     return np.asarray(counts)
+
+
+def _money_scale(city: City, rules: dict[str, Any]) -> float:
+    stake = abs(city.fare) + rules["lost_penalty"] + rules["serve_cost"]
+    weights = city.training.demand.sum(axis=0) + 1e-9
+    return float(np.average(stake, weights=weights)) or 1.0
 
 
 def _as_tensor(name: str, value: Any) -> Any:

@@ -36,23 +36,26 @@ class Routes:
     level_change: Tensor  # [zone, route, level]
 
     def value_after(self, value: Tensor) -> Tensor:
-        """From `value[..., steps_left, zone, level]`, that of arrival `[..., zone, route, level]`."""
+        """`[..., zone, route, level]`: the `value[..., steps_left, zone, level]` on arrival."""
         flat, position = value.flatten(-3), self.position.flatten()
-        after = flat.index_select(-1, position)
+        flat = flat.reshape(-1, flat.shape[-1])  # torch gathers much faster from a matrix
+        position = position.expand(len(flat), -1)
+        after = flat.gather(1, position)
         if self.share_up is not None:
-            higher = flat.roll(-1, -1).index_select(-1, position)
+            higher = flat.roll(-1, 1).gather(1, position)
             after = after.lerp_(higher, self.share_up.flatten().to(after.dtype))
-        return after.unflatten(-1, self.position.shape)
+        return after.view(*value.shape[:-3], *self.position.shape)
 
     def arrive(self, flow: Tensor, arriving: Tensor) -> Tensor:
-        """Add a fractional `flow[..., zone, route, level]` to `arriving`: `value_after` transposed."""
-        flow, position = flow.flatten(-3), self.position.flatten()
-        total = arriving.flatten(-3).index_add(-1, position, flow)
+        """`arriving` plus a fractional `flow[..., zone, route, level]`: `value_after` transposed."""
+        flow = flow.reshape(-1, self.position.numel())
+        position = self.position.flatten().expand_as(flow)
+        total = arriving.reshape(len(flow), -1).scatter_add(1, position, flow)
         if self.share_up is not None:
             rising = flow * self.share_up.flatten().to(flow.dtype)
-            rising = torch.zeros_like(total).index_add_(-1, position, rising)
-            total += rising.roll(1, -1) - rising
-        return total.view_as(arriving)
+            rising = torch.zeros_like(total).scatter_add_(1, position, rising)
+            total += rising.roll(1, 1) - rising
+        return total.view(arriving.shape)
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -62,6 +65,7 @@ class Network:
     step_minutes: int
     kwh_per_level: float
     vehicles: int
+    money_scale: float  # the worth of a typical trip, by which solvers scale their tolerances
     horizon: int  # the longest drive, in steps
     fractional: bool  # whether any move changes the charge by part of a level
     traffic: tuple[int, ...]  # by step: the first step with the same drive times and energy

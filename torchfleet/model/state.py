@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -31,6 +31,10 @@ class FleetState:
             torch.zeros_like(idle),
             idle.new_zeros(batch, network.patience_steps, zones, zones),
         )
+
+    def next_day(self) -> FleetState:
+        """The state at the end of a day, as the start of the following one."""
+        return replace(self, step=0)
 
     def by_level(self) -> Tensor:
         """`[batch, level]`: all vehicles, those on the road at the level they arrive with."""

@@ -10,6 +10,7 @@ from torch import Tensor
 from torchfleet.model.days import Days, Outcome
 from torchfleet.model.network import CHARGE, DRIVES, LEVEL_BITS, LEVEL_PARTS, Network, Routes
 from torchfleet.model.policy import Observation, Policy
+from torchfleet.model.queue import serve_oldest
 from torchfleet.model.state import Action, FleetState
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
@@ -76,7 +77,8 @@ def step(
     arriving, plugged = _move(routes, flow, state.arriving, outcome.chance)
 
     served = action.serve.sum(3, dtype=torch.int32)
-    waiting, lost = _queue(state.waiting, outcome.demand, served, now + 1 == network.steps)
+    queue = torch.cat([outcome.demand[:, None], state.waiting], 1)
+    waiting, lost = serve_oldest(queue, served, closing=now + 1 == network.steps)
     later = torch.cat([arriving[:, 1:], torch.zeros_like(arriving[:, :1])], 1)
     after = FleetState(now + 1, arriving[:, 0], later, plugged, waiting)
 
@@ -145,13 +147,3 @@ def _move(routes: Routes, flow: Tensor, arriving: Tensor, chance: Tensor) -> tup
         for total, risen in zip(landed, rising, strict=True):
             total += risen.roll(1, 1) - risen
     return arriving + landed[0].view_as(arriving), landed[1].view(batch, zones, levels)
-
-
-def _queue(waiting: Tensor, demand: Tensor, served: Tensor, last: bool) -> tuple[Tensor, Tensor]:
-    """Who still waits and who is lost, once the oldest requests have been served."""
-    queue = torch.cat([demand[:, None], waiting], 1)
-    as_old_or_older = queue.flip(1).cumsum(1, dtype=torch.int32).flip(1)
-    left = (as_old_or_older - served[:, None]).clamp(min=0).minimum(queue)
-    if last:
-        return torch.zeros_like(waiting), left.sum(1, dtype=torch.int32)
-    return left[:, :-1], left[:, -1]

@@ -1,0 +1,22 @@
+"""Splitting many days into batches that fit in memory."""
+
+import torch
+
+from torchfleet.model.network import Network
+
+_HOST_BYTES = 1.5e9
+_LARGEST_BATCH = 128  # on a CPU, more days than this only fall out of the cache
+
+
+def days_per_batch(network: Network, *, keeping_states: bool = False) -> int:
+    """How many days to play at once; `keeping_states` allows for holding every step's state."""
+    zones, levels = network.zones, network.levels
+    # About a dozen four-byte tensors over all moves are alive within a step.
+    per_day = 48 * zones * (zones + 3) * levels + 8 * network.steps * zones**2
+    if keeping_states:
+        fleet = (2 * network.horizon + 1) * zones * levels
+        per_day += 4 * network.steps * (fleet + (network.patience_steps + 2) * zones**2)
+    if network.device.type == "cuda":
+        free, _ = torch.cuda.mem_get_info(network.device)
+        return max(1, int(free / 2 / per_day))
+    return max(1, min(_LARGEST_BATCH, int(_HOST_BYTES / per_day)))

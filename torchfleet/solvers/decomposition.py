@@ -1,0 +1,147 @@
+"""The look-ahead by price decomposition: cool the smooth dual until the certified gap is small."""
+
+import math
+import time
+from collections.abc import Callable
+from dataclasses import dataclass, fields
+from functools import partial
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.network import DRIVES
+from torchfleet.solvers.lbfgs import BatchedLBFGS
+from torchfleet.solvers.lookahead import LookAhead, Plan, relative_gap
+from torchfleet.solvers.pricing import PricedLookAhead, Prices
+from torchfleet.solvers.repair import Flows, feasible_flows
+from torchfleet.solvers.rounding import SoftAction
+
+# Temperatures, in trips' worth. Below the coldest, float32 cannot tell routes apart.
+_HOT, _WARM, _COLDEST = 0.03, 0.015, 2e-5
+_COOLING = 0.7
+_FIRST_ROUND, _ROUND_GROWTH = 18, 1.07  # iterations at one temperature
+
+
+@dataclass(frozen=True)
+class PricedPlan(Plan):
+    """A plan with its flows, and the prices that certify its bound."""
+
+    flows: Flows
+    prices: Prices
+
+
+def solve_by_prices(
+    problem: LookAhead,
+    *,
+    gap: float,
+    iterations: int = 2000,
+    seconds: float = math.inf,
+    start: Tensor | None = None,
+    on_round: Callable[[float], None] | None = None,
+) -> PricedPlan:
+    """The best plan and bound found once each day's gap is at most `gap`, or a limit is hit.
+
+    `start[batch, node, zone, route]` holds capacity prices from a similar problem. `on_round`
+    hears the widest gap after each temperature.
+    """
+    deadline = time.perf_counter() + seconds
+    network, dual = problem.network, PricedLookAhead(problem)
+    prices, habit = _first_prices(dual, start), _first_habit(dual)
+    temperature = network.money_scale * (_HOT if start is None else _WARM)
+    curvature = _curvature(dual, prices)
+    best, done, length = None, 0, float(_FIRST_ROUND)
+    while True:
+        objective = partial(_objective, dual, temperature, habit, prices)
+        search = BatchedLBFGS(objective, _flat(prices), temperature / curvature)
+        for _ in range(min(round(length), iterations - done)):
+            if time.perf_counter() > deadline:
+                break
+            search.step()
+            done += 1
+        prices = _shaped(search.point, prices)
+        flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature)
+        best = _best_of(best, flows, prices, dual, done)
+        if done >= iterations or time.perf_counter() > deadline:
+            return best
+        widest = math.inf if best.gap.is_meta else float(best.gap.max())
+        if on_round is not None:
+            on_round(widest)
+        if widest <= gap:
+            return best
+        habit = _habit(dual, flows)
+        temperature = max(temperature * _COOLING, network.money_scale * _COLDEST)
+        length *= _ROUND_GROWTH
+
+
+def _first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
+    """`start`, or else requests priced at most of their reward, as if vehicles were plentiful."""
+    if start is None:
+        start = torch.zeros_like(dual.capacity)
+        start[..., DRIVES] = 0.7 * dual.limited_reward[..., DRIVES].clamp(min=0)
+    slopes = dual.problem.tail.slopes
+    return Prices(start, start.new_zeros(len(start), 0, 0) if slopes is None else slopes.mean(3))
+
+
+def _first_habit(dual: PricedLookAhead) -> Tensor:
+    """Prior odds before any plan is known: in step with capacity, and against empty drives."""
+    network = dual.problem.network
+    limited = ((dual.reach + 0.1) * network.zones / network.vehicles).log2()
+    unlimited = torch.zeros_like(limited)
+    unlimited[..., DRIVES] = -5
+    return torch.stack([limited, unlimited])
+
+
+def _habit(dual: PricedLookAhead, flows: Flows) -> Tensor:
+    """Prior odds near the shares of the last plan.
+
+    With even odds, a price must also keep the crowd off a small route, and the bound pays for
+    that on every request. Centring the soft-max on the last plan halves the iterations.
+    """
+    limited = flows.limited + dual.reach.clamp(0.01, 1)
+    unlimited = flows.sent - flows.limited + 2
+    return (torch.stack([limited, unlimited]) / (flows.sent.sum(3, keepdim=True) + 1)).log2()
+
+
+def _curvature(dual: PricedLookAhead, prices: Prices) -> Tensor:
+    """Roughly how many vehicles answer to each price, in expectation."""
+    network, tail = dual.problem.network, prices.tail
+    if tail.numel():
+        leaves = dual.chance[:, dual.problem.tree.stages[-1], 0]
+        tail = (leaves * network.vehicles / tail.shape[2]).expand_as(tail)
+    return _flat(Prices(dual.chance * dual.reach.clamp(0.3, max(1, network.vehicles)), tail))
+
+
+def _objective(
+    dual: PricedLookAhead, temperature: float, habit: Tensor, like: Prices, point: Tensor
+) -> tuple[Tensor, Tensor]:
+    response = dual.respond(_shaped(point, like), temperature, habit)
+    return response.total, _flat(dual.slack(response, temperature))
+
+
+def _best_of(
+    old: PricedPlan | None, flows: Flows, prices: Prices, dual: PricedLookAhead, iterations: int
+) -> PricedPlan:
+    """For each day, the better of the old and new flows, and the tighter of their bounds."""
+
+    def pick(use_new: Tensor, new: Tensor, kept: Tensor) -> Tensor:
+        return new.where(use_new.view(-1, *[1] * (new.dim() - 1)), kept)
+
+    upper = dual.respond(prices).total
+    if old is not None:
+        gains = flows.objective > old.lower
+        pairs = ((getattr(flows, f.name), getattr(old.flows, f.name)) for f in fields(Flows))
+        flows = Flows(*(pick(gains, *pair) for pair in pairs))
+        prices = _shaped(pick(upper < old.upper, _flat(prices), _flat(old.prices)), prices)
+        upper = upper.minimum(old.upper)
+    gap = relative_gap(flows.objective, upper, dual.problem.network)
+    first_move = SoftAction(flows.sent[:, 0], flows.first_level)
+    return PricedPlan(flows.objective, upper, gap, iterations, first_move, flows, prices)
+
+
+def _flat(prices: Prices) -> Tensor:
+    return torch.cat([prices.capacity.flatten(1), prices.tail.flatten(1)], 1)
+
+
+def _shaped(point: Tensor, like: Prices) -> Prices:
+    split = like.capacity[0].numel()
+    return Prices(point[:, :split].view_as(like.capacity), point[:, split:].view_as(like.tail))

@@ -1,0 +1,92 @@
+"""Linear and mixed-integer programs, built block by block and solved by HiGHS."""
+
+from dataclasses import dataclass
+
+import highspy
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.sparse import coo_array
+
+from torchfleet.support.errors import SolverError
+
+
+@dataclass(frozen=True)
+class Optimum:
+    """A solved maximisation."""
+
+    objective: float
+    values: np.ndarray  # by column
+    duals: np.ndarray  # by row: gain per unit added to its bound; empty for an integer program
+
+
+class LinearProgram:
+    """A maximisation. `columns` and `rows` return indices shaped like their arguments."""
+
+    def __init__(self) -> None:
+        self._columns: list[np.ndarray] = []  # each [gain, lower or upper, column]
+        self._rows: list[np.ndarray] = []  # each [lower or upper, row]
+        self._entries: list[list[np.ndarray]] = []
+        self.offset = 0.0
+        self.width = self.height = 0
+
+    def columns(
+        self, gain: ArrayLike, upper: ArrayLike = np.inf, lower: ArrayLike = 0.0
+    ) -> np.ndarray:
+        """Add variables that each earn `gain`."""
+        block = np.stack(np.broadcast_arrays(gain, lower, upper), dtype=float)
+        self._columns.append(block.reshape(3, -1))
+        first, self.width = self.width, self.width + block[0].size
+        return np.arange(first, self.width).reshape(block.shape[1:])
+
+    def rows(self, lower: ArrayLike, upper: ArrayLike) -> np.ndarray:
+        """Add constraints."""
+        block = np.stack(np.broadcast_arrays(lower, upper), dtype=float)
+        self._rows.append(block.reshape(2, -1))
+        first, self.height = self.height, self.height + block[0].size
+        return np.arange(first, self.height).reshape(block.shape[1:])
+
+    def put(self, rows: ArrayLike, columns: ArrayLike, values: ArrayLike = 1.0) -> None:
+        """Add coefficients; the three arguments broadcast, and repeats are summed."""
+        self._entries.append([part.ravel() for part in np.broadcast_arrays(rows, columns, values)])
+
+    def load(self, **options: float | str | bool) -> highspy.Highs:
+        """A silent HiGHS instance that holds this program, to solve, change and solve again."""
+        row, column, value = (np.concatenate(part) for part in zip(*self._entries, strict=True))
+        matrix = coo_array((value, (row, column)), (self.height, self.width), dtype=float).tocsc()
+        matrix.eliminate_zeros()
+        highs = highspy.Highs()
+        for name, setting in ({"output_flag": False, "threads": 1} | options).items():
+            highs.setOptionValue(name, setting)
+        highs.passModel(
+            *(self.width, self.height, matrix.nnz),
+            *(highspy.MatrixFormat.kColwise, highspy.ObjSense.kMaximize, self.offset),
+            *np.concatenate(self._columns, 1),
+            *np.concatenate(self._rows, 1),
+            *(matrix.indptr.astype(np.int32), matrix.indices.astype(np.int32), matrix.data),
+            np.zeros(self.width, dtype=np.int32),
+        )
+        return highs
+
+
+def solve(highs: highspy.Highs) -> Optimum:
+    """Solve from the last basis, if there is one."""
+    highs.run()
+    status = highs.getModelStatus()
+    if status != highspy.HighsModelStatus.kOptimal:
+        raise SolverError(
+            f"HiGHS stopped without an optimum: {highs.modelStatusToString(status).lower()}. "
+            "The usual causes are a time limit, and fares or prices of extreme size."
+        )
+    solution = highs.getSolution()
+    duals = np.array(solution.row_dual if solution.dual_valid else [])
+    return Optimum(highs.getObjectiveValue(), np.array(solution.col_value), duals)
+
+
+def solve_whole(highs: highspy.Highs, columns: np.ndarray, relaxed: Optimum) -> Optimum:
+    """The optimum with whole numbers in `columns`, given the one without that demand."""
+    values = relaxed.values[columns]
+    if np.allclose(values, values.round(), rtol=0, atol=1e-6):
+        return relaxed
+    index = columns.ravel().astype(np.int32)
+    highs.changeColsIntegrality(index.size, index, np.ones(index.size, dtype=np.uint8))
+    return solve(highs)

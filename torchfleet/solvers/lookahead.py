@@ -1,0 +1,75 @@
+"""The many-step problem: the best fractional flows of a fleet over a scenario tree."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.days import Days
+from torchfleet.model.network import Network
+from torchfleet.model.state import Action, FleetState
+from torchfleet.solvers.rounding import SoftAction
+from torchfleet.uncertainty.tree import ScenarioTree
+
+
+@dataclass(frozen=True)
+class Tail:
+    """The worth of the fleet after the last stage, in the form that the step problem uses."""
+
+    level_value: Tensor  # [steps_left, zone, level]
+    slopes: Tensor | None = None  # [batch, leaf, steps_left * zone, segment]
+    widths: Tensor | None = None  # [segment]; together they hold the whole fleet
+
+    @classmethod
+    def of_charge(cls, network: Network, worth: Tensor | None = None) -> Tail:
+        """A vehicle is worth `worth[level]` wherever it is; by default, the terminal value."""
+        worth = network.terminal_value if worth is None else worth
+        return cls(worth.expand(network.horizon, network.zones, -1))
+
+
+@dataclass(frozen=True)
+class LookAhead:
+    """Maximise expected profit over `tree`, whose root is the step of `state`.
+
+    The objective counts the tail in place of the terminal value of the fleet at the root, so
+    that over a whole day it is that day's profit. Requests still open at the end are lost.
+    """
+
+    network: Network
+    state: FleetState
+    tree: ScenarioTree
+    tail: Tail
+
+    @classmethod
+    def in_hindsight(cls, network: Network, days: Days, steps: range | None = None) -> LookAhead:
+        """The whole of `days`, or some `steps` of them from their start, known in advance."""
+        steps, days = steps or range(network.steps), days.to(network.device)
+        tree = ScenarioTree.known(days, slice(steps.start, steps.stop))
+        state = FleetState.at_rest(network, days.start, steps.start)
+        return cls(network, state, tree, Tail.of_charge(network))
+
+    def worth_at_root(self) -> Tensor:
+        """`[batch]`: the terminal value of the fleet as it is now."""
+        return self.state.by_level().double() @ self.network.terminal_value
+
+    def fleet(self) -> Tensor:
+        """`[batch, steps_left, zone, level]`: every vehicle, by steps until it is idle."""
+        return torch.cat([self.state.idle[:, None], self.state.arriving[:, :-1]], 1)
+
+
+@dataclass(frozen=True)
+class Plan:
+    """What a solver found: a feasible plan, and a bound that no plan can beat."""
+
+    lower: Tensor  # [batch]: the objective of the plan
+    upper: Tensor  # [batch]
+    gap: Tensor  # [batch]: their distance, as a share of the bound
+    iterations: int
+    first_move: SoftAction | Action
+
+
+def relative_gap(lower: Tensor, upper: Tensor, network: Network) -> Tensor:
+    """The gap as a share of the bound, or of one trip's worth where the bound is near zero."""
+    return (upper - lower).clamp(min=0) / upper.abs().clamp(min=network.money_scale)

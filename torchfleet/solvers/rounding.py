@@ -1,0 +1,79 @@
+"""From a fractional plan to whole vehicles, always within the rules."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
+from torchfleet.model.policy import Observation
+from torchfleet.model.state import Action
+
+
+@dataclass(frozen=True)
+class SoftAction:
+    """Fractions of vehicles on each route."""
+
+    sent: Tensor  # [batch, zone, route]
+    mean_level: Tensor  # [batch, zone, route], of the vehicles sent
+
+    @classmethod
+    def of(cls, flow: Tensor) -> SoftAction:
+        """The summary of `flow[batch, zone, route, level]`."""
+        sent = flow.sum(3)
+        level = torch.arange(flow.shape[3], device=flow.device, dtype=flow.dtype)
+        return cls(sent, flow @ level / sent.clamp(min=1e-30))
+
+
+def whole_vehicles(soft: SoftAction, observation: Observation) -> Action:
+    """A feasible action near `soft`, whatever `soft` holds.
+
+    The vehicles of a zone line up by level, and each route takes one run of that line, in the
+    order of the routes' mean levels. A vehicle without the charge for its route stays.
+    """
+    network, step = observation.network, observation.step
+    allowed = network.routes(step).allowed
+    capacity = network.capacity(observation.requests, observation.free_plugs).int()
+    up_to = torch.nn.functional.pad(observation.state.idle.cumsum(2, dtype=torch.int32), (1, 0))
+    count = _whole_counts(soft.sent, up_to[..., -1:], capacity)
+
+    order = soft.mean_level.float().contiguous().argsort(dim=2, stable=True)
+    end = count.scatter(2, order, count.gather(2, order).cumsum(2, dtype=torch.int32))
+    lowest = (allowed.cumsum(2) == 0).sum(2).expand_as(count)
+    first = up_to.gather(2, lowest).clamp(end - count, end)
+    end = up_to.gather(2, lowest + allowed.sum(2)).clamp(first, end)
+
+    # A drive carries a request if there is one, unless that pays less than going empty.
+    premium = (network.limited_reward(step) - network.open_reward(step))[:, DRIVES]
+    served = (first + capacity)[..., DRIVES].minimum(end[..., DRIVES])
+    served = served.where(premium + network.lost_penalty >= 0, first[..., DRIVES])
+    return Action(
+        _between(up_to, first[..., DRIVES], served),
+        _between(up_to, served, end[..., DRIVES]),
+        *_between(up_to, first[..., PLUGGED], end[..., PLUGGED]).unbind(2),
+    )
+
+
+def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:
+    """Largest-remainder rounding; whatever is left over, or finds no plug, stays."""
+    sent = sent.float().contiguous().nan_to_num(0, 0, 0).clamp_(min=0)
+    sent *= (vehicles / sent.sum(2, keepdim=True).clamp(min=1e-6)).clamp(max=1)
+    count = sent.floor()
+    remainder, order = (sent - count).sort(dim=2, descending=True, stable=True)
+    rank = torch.arange(sent.shape[2], device=sent.device)
+    extra = (rank < vehicles - count.sum(2, keepdim=True)) & (remainder > 0.05)
+    count = count.int().scatter_add_(2, order, extra.int())
+
+    plugs = capacity[..., CHARGE]
+    count.diagonal(dim1=1, dim2=2).clamp_(max=capacity.diagonal(dim1=1, dim2=2))
+    count[..., CHARGE].clamp_(max=plugs)
+    count[..., DISCHARGE].clamp_(max=(plugs - count[..., CHARGE]).minimum(capacity[..., DISCHARGE]))
+    count[..., STAY] += vehicles[..., 0] - count.sum(2, dtype=torch.int32)
+    return count
+
+
+def _between(up_to: Tensor, first: Tensor, end: Tensor) -> Tensor:
+    """`[batch, zone, route, level]`: the vehicles from place `first` to `end` of a zone's line."""
+    return up_to[:, :, None].maximum(first[..., None]).clamp_(max=end[..., None]).diff(dim=3)

@@ -1,0 +1,79 @@
+"""The step problem: one move for each idle vehicle, for the most reward now plus value later.
+
+The later value is linear in each vehicle's charge, and concave in the number of vehicles in each
+*group* of arrivals. With one group per zone and arrival step the problem is a min-cost flow.
+"""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED, Network, Routes
+
+
+@dataclass(frozen=True)
+class StepProblem:
+    """One step of each of a batch of days. Counts may be fractional, except when rounding."""
+
+    network: Network
+    step: int
+    idle: Tensor  # [batch, zone, level]
+    capacity: Tensor  # [batch, zone, route]
+    limited_reward: Tensor  # [batch, zone, route]
+    buy_price: Tensor  # [batch]
+    sell_price: Tensor  # [batch]
+    level_value: Tensor  # [steps_left, zone, level]
+    slopes: Tensor  # [batch, group, segment], not increasing along a group's segments
+    edges: Tensor  # [segment + 1]: whole counts from 0; the last segment has no end
+    on_the_way: Tensor  # [batch, group]: vehicles that join the group whatever happens now
+
+    @property
+    def routes(self) -> Routes:
+        """The routes on offer."""
+        return self.network.routes(self.step)
+
+    @property
+    def by_level(self) -> bool:
+        """Whether groups are [steps_left, zone, level], and not just [steps_left, zone]."""
+        return self.slopes.shape[1] == self.level_value.numel()
+
+
+@dataclass(frozen=True)
+class StepPrices:
+    """The dual solution of a step problem."""
+
+    capacity: Tensor  # [batch, zone, route]: worth of one more request, space or plug
+    group: Tensor  # [batch, group]: worth of one more vehicle, apart from its level value
+
+
+def route_values(problem: StepProblem, prices: StepPrices) -> Tensor:
+    """`[batch, zone, route, level]`: what a vehicle gets from a route, before reward and price."""
+    network, routes = problem.network, problem.routes
+    group = prices.group.to(problem.level_value.dtype)
+    if problem.by_level:
+        group = group.unflatten(1, problem.level_value.shape)
+        value = routes.value_after(problem.level_value + group)
+    else:
+        value = routes.value_after(problem.level_value) + group[:, routes.node, None]
+    value[:, :, PLUGGED] += network.plug_reward(problem.buy_price, problem.sell_price)
+    return value.masked_fill_(~routes.allowed, -torch.inf)
+
+
+def vehicle_values(problem: StepProblem, prices: StepPrices) -> Tensor:
+    """`[batch, zone, level]`: the worth of one more idle vehicle, which is that of its best move.
+
+    Unlike the dual of a supply row, this is also right for cells that hold no vehicle.
+    """
+    limited = problem.limited_reward - charged(prices.capacity)
+    limited = limited.where(problem.capacity > 0, -torch.inf)
+    best = torch.maximum(limited, problem.network.open_reward(problem.step))
+    value = route_values(problem, prices)
+    return value.add_(best[..., None].to(value.dtype)).amax(2)
+
+
+def charged(price: Tensor, dim: int = -1) -> Tensor:
+    """What each route pays, given each capacity's `price`: discharging also takes a plug."""
+    paid = price.clone()
+    paid.select(dim, DISCHARGE).add_(price.select(dim, CHARGE))
+    return paid

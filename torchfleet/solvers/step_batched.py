@@ -1,0 +1,147 @@
+"""The step problem for a whole batch of days at once, by entropic scaling.
+
+At a temperature, each vehicle spreads over its routes by a soft-max. The part that depends on the
+charge level is the same on every day, so an iteration is two matrix products against one kernel.
+After them, the price of each capacity and the slope of each group take a damped Newton step. The
+temperature falls on a fixed schedule: nothing is read on the host, and no day affects another.
+
+Inside, the batch is the last axis, which makes every operation contiguous, and odds are powers
+of two, which are three times as fast as powers of e.
+"""
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
+from torchfleet.solvers.rounding import SoftAction
+from torchfleet.solvers.step import StepPrices, StepProblem, charged
+
+_HOT, _COLD = 0.1, 0.006  # first and last temperature, in trips' worth per doubling of the odds
+_RANGE = 300.0  # of an exponent: a product of three such factors still fits a float64
+_SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
+_SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration
+_PRICE_HASTE = 1.4  # over-relaxation
+_EMPTY_DRIVE_ODDS = -2.0  # doublings against an empty drive, all else being equal
+
+
+def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
+    """A nearly optimal plan and its duals. The problem's groups must be zones and arrival steps."""
+    network, node = problem.network, problem.routes.node.flatten()
+    level_part, limited_reward, open_reward = _split_values(problem)
+    idle, capacity, on_the_way = map(
+        _batch_last, (problem.idle, problem.capacity, problem.on_the_way)
+    )
+    vehicles, offered = idle.sum(1, keepdim=True), capacity.sign()
+    limited_reward = limited_reward.where(capacity > 0, -torch.inf)
+    log_capacity = capacity.clamp(min=1e-9).log2_()
+    allowed, curve = problem.routes.allowed.double(), _SlopeCurve(problem)
+
+    def by_route(of_group: Tensor) -> Tensor:
+        return of_group.index_select(0, node).view_as(capacity)
+
+    def by_group(of_route: Tensor) -> Tensor:
+        return torch.zeros_like(on_the_way).index_add_(0, node, of_route.flatten(0, 1))
+
+    # Start as if every zone served what it could, and the other vehicles stayed.
+    requests = capacity[:, DRIVES].sum(1, keepdim=True)
+    sent = capacity * (vehicles / requests.clamp(min=1)).clamp_(max=1)
+    sent[:, STAY:] = 0
+    sent[:, STAY] = vehicles[:, 0] - sent.sum(1)
+    slope, _ = curve.at(on_the_way + by_group(sent))
+    usual = level_part.clamp(min=-3 * network.money_scale) @ idle / vehicles.clamp(min=1e-9)
+    usual += by_route(slope)
+    price = 0.7 * (limited_reward + usual - usual[:, STAY, None]).clamp_(min=0)
+
+    # Even odds would send as many vehicles after one request as after fifty, and prices would
+    # have to make up the difference. Prior odds near the answer remove most of that bias.
+    limited_odds = (log_capacity - (vehicles + 1).log2()).clamp_(max=0)
+    open_odds = torch.zeros_like(open_reward)
+    open_odds[:, DRIVES] = _EMPTY_DRIVE_ODDS
+
+    for temperature in _cooling(iterations, network.money_scale):
+        cold = 1 / temperature
+        kernel = (level_part * cold).clamp_(min=-_RANGE).exp2_().mul_(allowed)
+        pull = by_route(slope * cold)
+        pull = pull - pull[:, STAY, None]
+        limited = (pull + limited_odds).add_(limited_reward - charged(price, 1), alpha=cold)
+        limited = limited.clamp_(-_RANGE, _RANGE).exp2_()
+        unlimited = pull.add_(open_reward * cold + open_odds).clamp_(-_RANGE, _RANGE).exp2_()
+        spread = kernel.mT @ (limited + unlimited)
+        spread = torch.div(idle, spread, out=spread)
+        reach = kernel @ spread
+        limited, unlimited = limited.mul_(reach), unlimited.mul_(reach)
+
+        held = limited.minimum(capacity)
+        limited[:, CHARGE] += limited[:, DISCHARGE]
+        excess = limited.clamp_(min=1e-30).log2_().sub_(log_capacity)
+        price = price.add_(excess, alpha=_PRICE_HASTE * temperature)
+
+        # Routes with a positive price will be full. The others must take up the rest of the zone.
+        binding = price.sign().clamp_(min=0)
+        sent = held + unlimited
+        fixed, free = binding * capacity, torch.addcmul(sent, binding, held, value=-1)
+        elastic = free.sum(1, keepdim=True).add_(1e-9)
+        room = (vehicles - fixed.sum(1, keepdim=True)).clamp_(min=0)
+        growth = ((room + 0.1) / (elastic + 0.1)).clamp_(0.25, 4)
+        share = free / elastic
+        free *= growth
+        target, steepness = curve.at(on_the_way + by_group(fixed.add_(free)))
+        give = by_group(free.addcmul(free, share, value=-1))
+        change = (target - slope) / (1 + steepness * give * (cold / _SLOPE_DAMPING))
+        change = change.clamp_(-_SLOPE_REACH * temperature, _SLOPE_REACH * temperature)
+        slope = slope + change
+        # A full route must stay full, so its price follows its destination and its zone.
+        moved = by_route(change)
+        zone_moved = 0.5 * share.mul_(moved).sum(1, keepdim=True) - temperature * growth.log2_()
+        price = price.add_(moved).sub_(zone_moved).clamp_(min=0).mul_(offered)
+
+    level = torch.arange(network.levels, device=idle.device)
+    mean_level = (kernel * level) @ spread / reach.clamp(min=1e-300)
+    soft = SoftAction(sent.movedim(-1, 0), mean_level.movedim(-1, 0))
+    return soft, StepPrices(price.movedim(-1, 0), slope.T)
+
+
+def _cooling(iterations: int, scale: float) -> list[float]:
+    ratio = (_HOT / _COLD) ** (1 / max(1, iterations - 1))
+    return [scale * _COLD * ratio**left for left in reversed(range(iterations))]
+
+
+def _batch_last(tensor: Tensor) -> Tensor:
+    tensor = tensor.movedim(0, -1)
+    return torch.empty(tensor.shape, dtype=torch.float64, device=tensor.device).copy_(tensor)
+
+
+def _split_values(problem: StepProblem) -> tuple[Tensor, Tensor, Tensor]:
+    """Route values as one part `[zone, route, level]`, and two rewards `[zone, route, batch]`."""
+    network, routes, now = problem.network, problem.routes, slice(problem.step, problem.step + 1)
+    level_part = routes.value_after(problem.level_value.double())
+    usual_buy, usual_sell = network.buy_price[now], network.sell_price[now]
+    level_part[:, PLUGGED] += network.plug_reward(usual_buy, usual_sell)[0]
+    level_part = level_part.masked_fill_(~routes.allowed, -torch.inf)
+
+    # A day's departure from the usual price is billed on an average step on the plug.
+    billed = network.plug_billed.sum(1) / (network.plug_billed > 0).sum(1).clamp(min=1)
+    departure = torch.stack([usual_buy - problem.buy_price, problem.sell_price - usual_sell])
+    limited = _batch_last(problem.limited_reward)
+    limited[:, PLUGGED] += network.zone_price_factor[:, None, None] * billed[:, None] * departure
+    level_part = level_part - level_part.amax(1, keepdim=True)
+    return level_part, limited, network.open_reward(problem.step)[..., None]
+
+
+class _SlopeCurve:
+    """The slopes of every group, joined by straight lines between the middles of segments."""
+
+    def __init__(self, problem: StepProblem) -> None:
+        edges = problem.edges.double()
+        self._middles = (edges[1:] + edges[:-1]) / 2
+        self._widths = self._middles.diff()
+        self._slopes = problem.slopes.transpose(0, 1)  # [group, batch, segment]
+
+    def at(self, count: Tensor) -> tuple[Tensor, Tensor]:
+        """The slope at `count[group, batch]`, and how fast it falls there."""
+        left = torch.bucketize(count, self._middles[1:-1])
+        high = self._slopes.gather(2, left[..., None])[..., 0]
+        low = self._slopes[..., 1:].gather(2, left[..., None])[..., 0]
+        start, width = self._middles.take(left), self._widths.take(left)
+        steepness = (high - low) / width
+        return high - steepness * (count - start).clamp_(min=0).minimum(width), steepness
