@@ -1,15 +1,20 @@
 """What the built-in policies share: settings, fitting and saving."""
 
 from abc import abstractmethod
+from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from torchfleet.forecast.base import Forecaster
+from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.support.component import Component
 from torchfleet.support.devices import DeviceLike
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import PathLike
 
 
 class BasePolicy(Component):
@@ -17,6 +22,8 @@ class BasePolicy(Component):
 
     kind: ClassVar[str] = "policy"
     needs_forecaster: ClassVar[bool] = False
+
+    _progress_file: Path | None = None
 
     def fit(
         self,
@@ -34,6 +41,41 @@ class BasePolicy(Component):
     def act(self, observation: Observation) -> Action:
         """What the idle vehicles do now, in every day of the batch."""
 
+    def resume_from(self, path: PathLike) -> Self:
+        """Let a long `fit` keep its progress in `path`, and take up any it finds there."""
+        self._progress_file = Path(path)
+        return self
+
     def diagnostics(self) -> dict[str, Any]:
         """Plain values worth reporting, such as `learning_curve` or `fallbacks`."""
         return {}
+
+
+def forecaster_or_default(
+    forecaster: Forecaster | None, past: City, seed: int, device: DeviceLike
+) -> Forecaster:
+    """`forecaster`, or else a neural field fitted to `past`."""
+    return forecaster or FORECASTERS.create("field").fit(past, seed=seed, device=device)
+
+
+def layout_of(network: Network) -> dict[str, int]:
+    """The sizes that anything learned on `network` is tied to."""
+    return {
+        "zones": network.zones,
+        "charge levels": network.levels - 1,
+        "steps in a day": network.steps,
+        "steps in the longest drive": network.horizon,
+        "steps of patience": network.patience_steps,
+    }
+
+
+def require_layout(name: str, trained: dict[str, int] | None, network: Network) -> None:
+    """Refuse to act with a policy that is untrained, or trained on a network of other sizes."""
+    if trained is None:
+        raise InputError(f"{name} is not trained. Call fit() first, or load a checkpoint.")
+    for what, size in layout_of(network).items():
+        if trained[what] != size:
+            raise InputError(
+                f"{name} was trained with {trained[what]} {what}, and is now given {size}. "
+                "Use the city and fleet it was trained for, or train it again."
+            )

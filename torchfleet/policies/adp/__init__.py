@@ -1,0 +1,1 @@
+"""Approximate dynamic programming, after Ni et al., and its benchmarks."""

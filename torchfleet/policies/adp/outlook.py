@@ -1,0 +1,69 @@
+"""What kind of day it is and how its demand is running, as a few numbers for each zone.
+
+They play the part of the paper's information intervals, without splitting the data among them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.days import Days, History
+
+FEATURES = 5  # a constant; the weekday's demand in zone and city; today's surprise in both
+
+_SOON_MINUTES, _LATER_MINUTES, _MEMORY_MINUTES = 30, 120, 45
+_STEADYING = 3.0  # requests added to both sides of a ratio, so that quiet zones stay near 1
+
+
+@dataclass(frozen=True)
+class Outlook:
+    """The usual pickups of each weekday, against which a day is read."""
+
+    pickups: Tensor  # [weekday, step, zone]
+    step_minutes: int
+
+    @classmethod
+    def from_days(cls, batches: Iterable[Days], step_minutes: int) -> Outlook:
+        """Means over some days; a weekday that they lack gets the mean of all."""
+        by_batch = [(days.dates, days.demand.sum(3).float()) for days in batches]
+        pickups = torch.cat([counts for _, counts in by_batch])
+        weekdays = [day.weekday() for dates, _ in by_batch for day in dates]
+        weekday = torch.tensor(weekdays, device=pickups.device)
+        member = torch.nn.functional.one_hot(weekday, 7).T + 1e-6
+        usual = (member / member.sum(1, keepdim=True)) @ pickups.flatten(1)
+        return cls(usual.unflatten(1, pickups.shape[1:]), step_minutes)
+
+    def features(self, history: History) -> Tensor:
+        """`[batch, zone, feature]`, near zero on an average day apart from the constant."""
+        now, device = history.demand.shape[1] - 1, self.pickups.device
+        weekday = torch.tensor([day.weekday() for day in history.dates]).to(device)
+        soon, later = (
+            self.pickups[:, now + 1 : now + 1 + self._steps(minutes)].sum(1)
+            for minutes in (_SOON_MINUTES, _LATER_MINUTES)
+        )
+        later = later.sum(1, keepdim=True)
+
+        recent = slice(max(0, now + 1 - self._steps(3 * _MEMORY_MINUTES)), now + 1)
+        age = torch.arange(now - recent.start, -1, -1, device=device) * self.step_minutes
+        weight = ((-age / _MEMORY_MINUTES).exp() * history.observed[:, recent])[..., None]
+        seen = (history.demand[:, recent].sum(3, dtype=torch.int32) * weight).sum(1)
+        usual = (self.pickups[:, recent][weekday] * weight).sum(1)
+        ratios = (
+            _log_ratio(soon[weekday], soon.mean(0)),
+            _log_ratio(later[weekday], later.mean(0)),
+            _log_ratio(seen, usual),
+            _log_ratio(seen.sum(1, keepdim=True), usual.sum(1, keepdim=True)),
+        )
+        return torch.stack(torch.broadcast_tensors(torch.ones_like(seen), *ratios), 2)
+
+    def _steps(self, minutes: int) -> int:
+        return max(1, round(minutes / self.step_minutes))
+
+
+def _log_ratio(found: Tensor, usual: Tensor) -> Tensor:
+    # The clamp keeps a day unlike any in training from being extrapolated to.
+    return ((found + _STEADYING) / (usual + _STEADYING)).log().clamp(-0.8, 0.8)

@@ -1,0 +1,189 @@
+"""The `adp` policy: train values on sampled days, and act by solving the step problem."""
+
+import hashlib
+import logging
+from dataclasses import fields
+from typing import Any, ClassVar, Literal, Self
+
+import torch
+from pydantic import Field, PrivateAttr
+
+from torchfleet.forecast.base import Forecaster
+from torchfleet.model.city import City
+from torchfleet.model.days import Days
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
+from torchfleet.model.policy import Observation
+from torchfleet.model.state import Action, FleetState
+from torchfleet.policies.adp.learning import sweep_back
+from torchfleet.policies.adp.outlook import Outlook
+from torchfleet.policies.adp.values import Values
+from torchfleet.policies.adp.warm_start import warm_start
+from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
+from torchfleet.simulate.batches import days_per_batch
+from torchfleet.simulate.flow import simulate
+from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.solvers.step import StepPrices, StepProblem
+from torchfleet.solvers.step_batched import solve_batched
+from torchfleet.solvers.step_exact import solve_exact
+from torchfleet.support.devices import DeviceLike
+from torchfleet.support.progress import progress
+from torchfleet.support.storage import Stored, read_stored, write_stored
+from torchfleet.uncertainty.days import DaySampler
+
+log = logging.getLogger(__name__)
+
+_PROGRESS_FORMAT = ("training record", 1)
+_OUTLOOK_DAYS = 168
+_FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
+
+
+class ADP(BasePolicy):
+    """Approximate dynamic programming with values that are concave in each zone's vehicles."""
+
+    name: ClassVar[str] = "adp"
+    needs_forecaster: ClassVar[bool] = True
+
+    rounds: int = Field(default=16, ge=1)
+    """Rounds of training; each plays a batch of sampled days and updates every value."""
+    days_per_round: int = Field(default=32, ge=1)
+    """Sampled days in a round, or fewer if memory is short."""
+    solver: Literal["batched", "exact"] = "batched"
+    """The step solver: batched tensors, or HiGHS one day at a time."""
+    iterations: int = Field(default=16, ge=1)
+    """Iterations of the batched solver."""
+    warm_start: bool = True
+    """Whether training starts from the hindsight prices of two sampled days."""
+    midnight: Literal["terminal", "tomorrow"] = "terminal"
+    """What values the fleet at the end of a day: the terminal value, or the day that follows."""
+
+    _values: Values | None = None
+    _layout: dict[str, int] | None = None
+    _curve: list[float] = PrivateAttr(default_factory=list)
+
+    def fit(
+        self,
+        past: City,
+        fleet: Fleet | None = None,
+        forecaster: Forecaster | None = None,
+        *,
+        seed: int = 0,
+        device: DeviceLike = "auto",
+    ) -> Self:
+        """Learn values on days drawn from `forecaster`, by default a neural field."""
+        forecaster = forecaster_or_default(forecaster, past, seed, device)
+        sampler = DaySampler.of(forecaster, past, fleet, seed, device)
+        network = sampler.network
+        batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
+        run = _fingerprint(self, sampler)
+        with progress(f"Training {self.name}", self.rounds + 1) as advance:
+            resumed, carried = self._resume(run, network)
+            if not resumed:
+                self._begin(sampler, batch)
+            advance(1 + len(self._curve))
+            while (done := len(self._curve)) < self.rounds:
+                days = sampler.draw(batch, self.name, done)
+                final, profit = self._round(
+                    network, days, carried, sampler.generator("shake", done)
+                )
+                carried = final.next_day() if self.midnight == "tomorrow" else None
+                self._curve.append(float(profit))
+                self._keep_progress(run, carried)
+                advance(1)
+        if self._progress_file is not None:
+            self._progress_file.unlink(missing_ok=True)
+        return self
+
+    def act(self, observation: Observation) -> Action:
+        """The moves with the most reward now plus learned value later."""
+        values = self._values_for(observation.network)
+        features = values.features(observation.network, observation.history)
+        problem = values.problem(observation, features)
+        if self.solver == "exact":
+            return solve_exact(problem)[0]
+        return whole_vehicles(solve_batched(problem, self.iterations)[0], observation)
+
+    def with_solver(self, solver: Literal["batched", "exact"]) -> Self:
+        """The same learned values, acted on by another step solver."""
+        return self.model_copy(update={"solver": self.replace(solver=solver).solver})
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The mean profit of each round's days, before that round's update."""
+        return {"learning_curve": list(self._curve)}
+
+    def _values_for(self, network: Network) -> Values:
+        require_layout(self.name, self._layout, network)
+        assert self._values is not None
+        if self._values.level.device != network.device:
+            self._values = self._values.to(network.device)
+        return self._values
+
+    def _begin(self, sampler: DaySampler, batch: int) -> None:
+        network = sampler.network
+        batches = (sampler.draw(batch, "outlook", n) for n in range(-(-_OUTLOOK_DAYS // batch)))
+        self._values = Values.myopic(network, Outlook.from_days(batches, network.step_minutes))
+        self._layout, self._curve = layout_of(network), []
+        if self.warm_start:
+            warm_start(self._values, network, sampler.draw(2, "warm start"))
+
+    def _round(
+        self, network: Network, days: Days, start: FleetState | None, generator: torch.Generator
+    ) -> tuple[FleetState, torch.Tensor]:
+        """Play `days` and learn from them; gives their end state and mean profit."""
+        played: list[Observation] = []
+        rollout = simulate(
+            self, network, days, start=start, watch=lambda seen, _: played.append(seen)
+        )
+        rate = 3 / (3 + len(self._curve))
+        overnight = self.midnight == "tomorrow"
+        values = self._values_for(network)
+        sweep_back(values, played, self._prices, rate, generator, overnight=overnight)
+        return rollout.final, rollout.profit.mean()
+
+    def _prices(self, problem: StepProblem) -> StepPrices:
+        if self.solver == "exact":
+            return solve_exact(problem)[1]
+        return solve_batched(problem, self.iterations)[1]
+
+    def _keep_progress(self, run: str, carried: FleetState | None) -> None:
+        if self._progress_file is None:
+            return
+        stored = Stored({"run": run})
+        stored.nest("learned", self._learned())
+        if carried is not None:
+            stored.arrays |= {name: getattr(carried, name).cpu().numpy() for name in _FLEET_PARTS}
+        write_stored(self._progress_file, *_PROGRESS_FORMAT, stored)
+
+    def _resume(self, run: str, network: Network) -> tuple[bool, FleetState | None]:
+        """Whether an interrupted run of this very training was taken up, and its fleet."""
+        if self._progress_file is None or not self._progress_file.exists():
+            return False, None
+        stored = read_stored(self._progress_file, *_PROGRESS_FORMAT)
+        if stored.facts["run"] != run:
+            log.warning("%s is from other data or settings; starting anew.", self._progress_file)
+            return False, None
+        self._restore(stored.part("learned"))
+        log.info("Resuming %s after round %d.", self.name, len(self._curve))
+        if "idle" not in stored.arrays:
+            return True, None
+        parts = (torch.tensor(stored.arrays[name], device=network.device) for name in _FLEET_PARTS)
+        return True, FleetState(0, *parts)
+
+    def _learned(self) -> Stored:
+        arrays = {} if self._values is None else self._values.arrays()
+        return Stored({"layout": self._layout, "curve": self._curve}, arrays)
+
+    def _restore(self, learned: Stored) -> None:
+        self._layout, self._curve = learned.facts["layout"], learned.facts["curve"]
+        self._values = None if self._layout is None else Values.from_arrays(learned.arrays)
+
+
+def _fingerprint(policy: ADP, sampler: DaySampler) -> str:
+    """Tells one training run from another: its settings, its network and the days it draws."""
+    digest = hashlib.sha256(policy.model_dump_json(exclude={"rounds"}).encode())
+    parts = [getattr(sampler.network, part.name) for part in fields(Network) if part.init]
+    for part in [*parts, sampler.draw(1, "fingerprint").demand]:
+        digest.update(
+            part.cpu().numpy().tobytes() if torch.is_tensor(part) else repr(part).encode()
+        )
+    return digest.hexdigest()

@@ -1,0 +1,99 @@
+"""The value function of `adp`: concave in the vehicles bound for a zone, linear in their charge."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, fields
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfleet.model.days import History
+from torchfleet.model.network import DRIVES, Network
+from torchfleet.model.policy import Observation
+from torchfleet.policies.adp.outlook import FEATURES, Outlook
+from torchfleet.policies.adp.spar import segment_edges
+from torchfleet.solvers.step import StepProblem
+
+
+@dataclass(frozen=True)
+class Values:
+    """The worth of what a decision at each step leaves behind.
+
+    Every vehicle ends up somewhere, so only differences within a step matter, and only they
+    are learned.
+    """
+
+    slopes: Tensor  # [step, steps_left * zone, feature, segment]
+    edges: Tensor  # [segment + 1]
+    level: Tensor  # [step of arrival, zone, level]; it runs on past midnight
+    waiting: Tensor  # [step, age, origin, destination]: worth of a request left unserved
+    pickups: Tensor  # [weekday, step, zone], for the `Outlook`
+
+    @classmethod
+    def myopic(cls, network: Network, outlook: Outlook) -> Values:
+        """Values that know only what charge is worth at the end and what a lost request costs."""
+        edges = segment_edges(network.vehicles).to(network.device)
+        steps, zones, horizon = network.steps, network.zones, network.horizon
+        waiting = -network.lost_penalty.float().repeat(steps, network.patience_steps + 1, 1, 1)
+        waiting[:-1, :-1] -= network.wait_cost
+        return cls(
+            waiting.new_zeros(steps, horizon * zones, FEATURES, len(edges) - 1),
+            edges,
+            network.terminal_value.float().repeat(steps + horizon, zones, 1),
+            waiting,
+            outlook.pickups.to(network.device),
+        )
+
+    def to(self, device: torch.device) -> Values:
+        """The same values on `device`."""
+        return Values(*(getattr(self, part.name).to(device) for part in fields(self)))
+
+    def arrays(self) -> dict[str, np.ndarray]:
+        """The tensors by name, for a checkpoint."""
+        return {part.name: getattr(self, part.name).cpu().numpy() for part in fields(self)}
+
+    @classmethod
+    def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Values:
+        """The values that gave `arrays`."""
+        return cls(*(torch.tensor(arrays[part.name]) for part in fields(cls)))
+
+    def features(self, network: Network, history: History) -> Tensor:
+        """`[batch, steps_left * zone, feature]`: what the slopes are conditioned on."""
+        by_zone = Outlook(self.pickups, network.step_minutes).features(history)
+        return by_zone.repeat(1, network.horizon, 1)
+
+    def slopes_given(self, step: int, features: Tensor) -> Tensor:
+        """`[batch, steps_left * zone, segment]`, concave whatever the features."""
+        mixed = features.transpose(0, 1) @ self.slopes[step]
+        return mixed.cummin(2).values.transpose(0, 1)
+
+    def levels_after(self, network: Network, step: int) -> Tensor:
+        """`[steps_left, zone, level]`: the level values of arrivals after `step`."""
+        return self.level[step + 1 : step + 1 + network.horizon]
+
+    def problem(self, observation: Observation, features: Tensor) -> StepProblem:
+        """The step problem whose solution is the best action under these values."""
+        network, state, step = observation.network, observation.state, observation.step
+        capacity = network.capacity(observation.requests, observation.free_plugs)
+        reward = network.limited_reward(step).repeat(len(capacity), 1, 1)
+        reward[..., DRIVES] -= self.left_waiting(observation)
+        return StepProblem(
+            network,
+            step,
+            state.idle,
+            capacity,
+            reward,
+            observation.buy_price,
+            observation.sell_price,
+            self.levels_after(network, step),
+            self.slopes_given(step, features),
+            self.edges,
+            state.arriving.sum(3, dtype=state.arriving.dtype).flatten(1),
+        )
+
+    def left_waiting(self, observation: Observation) -> Tensor:
+        """`[batch, origin, destination]`: the mean worth of an open request if it is not served."""
+        worth = self.waiting[observation.step]
+        older = (observation.state.waiting * (worth[1:] - worth[0])).sum(1)
+        return worth[0] + older / observation.requests.clamp(min=1)
