@@ -19,7 +19,7 @@ from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.spool import Batch
 from torchfleet.data.tables import Table
 from torchfleet.data.tally import Tally
-from torchfleet.data.times import NO_DATE
+from torchfleet.data.times import is_dateless
 from torchfleet.data.units import KM_PER_UNIT, distance_unit, rounding_minutes
 from torchfleet.data.values import Codes
 from torchfleet.support.errors import InputError
@@ -82,7 +82,7 @@ class Cleaner:
         return self._batch(table, rows) if len(rows) else None
 
     def _check_dated(self, table: Table, rows: pl.DataFrame) -> None:
-        if rows["pickup_time"].drop_nulls().head(100).dt.date().unique().to_list() == [NO_DATE]:
+        if rows.select(is_dateless("pickup_time").mean() > 0.5).item():
             raise InputError(
                 f'{table.name}: "{table.column("pickup_time")}" has times of day, but no dates. '
                 "Name the column of dates with --columns date=NAME."

@@ -19,7 +19,7 @@ def day_number(day: date) -> int:
     return (day - EPOCH.date()).days
 
 
-def date_of(number: int) -> date:
+def date_of(number: int | np.integer) -> date:
     """The inverse of `day_number`."""
     return EPOCH.date() + timedelta(days=int(number))
 

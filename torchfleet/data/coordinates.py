@@ -27,7 +27,7 @@ def check_coordinates(table: Table, rows: pl.DataFrame, *pairs: tuple[str, str])
             continue
         middle = np.array(known.median().row(0))
         where = f'"{table.column(lat)}" and "{table.column(lon)}"'
-        seen = f"{where} are about {middle[0]:.2f} and {middle[1]:.2f}"
+        seen = f"{where} are about {middle[0]:.4g} and {middle[1]:.4g}"
         if abs(middle).max() > 180:
             raise InputError(f"{table.name}: {seen}, not degrees. Convert them to WGS 84.")
         trusted = table.is_chosen(lat) and abs(middle[0]) <= 90

@@ -54,14 +54,16 @@ class Member:
 
     def whole(self) -> bytes:
         """All of it, for formats that cannot be streamed."""
-        if self.size > MAX_UNPACKED_BYTES or len(data := self.head(MAX_UNPACKED_BYTES + 1)) > (
-            MAX_UNPACKED_BYTES
-        ):
-            raise InputError(
-                f"{self.name}: is over {MAX_UNPACKED_BYTES >> 30} GB. "
-                "Unpack it, or save it as CSV or Parquet."
-            )
-        return data
+        data = bytearray()
+        with self.open() as stream:
+            while block := stream.read(2**22):
+                data += block
+                if max(len(data), self.size) > MAX_UNPACKED_BYTES:
+                    raise InputError(
+                        f"{self.name}: is over {MAX_UNPACKED_BYTES >> 30} GB. "
+                        "Unpack it, or save it as CSV or Parquet."
+                    )
+        return bytes(data)
 
 
 def listed(sources: PathLike | Sequence[PathLike]) -> list[PathLike]:
@@ -92,7 +94,7 @@ def expand(sources: Sequence[PathLike]) -> list[Path]:
 
 def members(path: Path) -> list[Member]:
     """The file itself, or what it packs. The content tells the format, not the suffix."""
-    return _unpack(Member(str(path), partial(path.open, "rb"), path.stat().st_size, path), 0)
+    return _unpack(Member(str(path), lambda: path.open("rb"), path.stat().st_size, path), 0)
 
 
 def _is_clutter(name: str) -> bool:

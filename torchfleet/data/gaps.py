@@ -21,9 +21,10 @@ def find_gaps(totals: np.ndarray, training_days: int) -> np.ndarray:
     hours = max(1, totals.shape[1] // 12)  # two of them
     for start, stop in runs(counts <= LOW_SHARE * expected):
         sides = slice(max(start - hours, 0), start), slice(stop, stop + hours)
-        level = min(1, max(counts[side].sum() / max(expected[side].sum(), 1) for side in sides))
+        before, after = ((counts[side].sum() + 5) / (expected[side].sum() + 5) for side in sides)
+        level = np.sqrt(min(before, 1) * min(after, 1))
         due, found = level * expected[start:stop].sum(), counts[start:stop].sum()
-        if found <= LOW_SHARE * due and due - found >= MISSING_TRIPS:
+        if found <= LOW_SHARE / 2 * due and due - found >= MISSING_TRIPS:
             # A feed seldom stops or starts on the edge of a step.
             around = slice(max(start - 1, 0), stop + 1)
             gaps[around] |= counts[around] <= expected[around] / 2

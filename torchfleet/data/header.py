@@ -57,7 +57,8 @@ def best_header(
                 Header(one, names, {one.corner: 0}, number + 1) for one in layouts if one.corner
             ]
         if sum(map(_is_value, names)) > sum(map(bool, names)) / 2:
-            headers += [_unnamed(layout, names, number, chosen) for layout in layouts]
+            if all(len(header.names) != len(names) or header.layout.corner for header in headers):
+                headers += [_unnamed(layout, names, number, chosen) for layout in layouts]
             break  # the data has begun
         headers += [
             Header(layout, names, _match(layout, names, chosen), number + 1) for layout in layouts
@@ -105,7 +106,7 @@ def _unnamed(
 
 def _spellings(name: str) -> tuple[str, ...]:
     """A name as written, and without a unit or time zone at its end."""
-    bare = plain(re.sub(r"\(.*?\)|\[.*?\]", "", name))
+    bare = plain(re.sub(r"\(.*?\)|\[.*?\]", "", unicodedata.normalize("NFKC", name)))
     return plain(name), bare, re.sub(r"(utc|gmt|local)$", "", bare)
 
 

@@ -107,8 +107,10 @@ ROLES = {
     "zone_lon": _role("number", _LON, f"centroid center centre + {_LON}"),
     "geometry": _role("text", "thegeom wkt geom shape polygon boundary"),
     # Stations and their use
-    "station": _role("id", "station charger evse site + id", "id stationname name site charger"),
-    "station_name": _role("id", "name"),
+    "station": _role(
+        "id", "station charger evse site + id", "stationname chargername sitename charger evse site"
+    ),
+    "station_alias": _role("id", "id stationname name"),
     "station_lat": _role("number", _LAT),
     "station_lon": _role("number", _LON),
     "plugs": _role(
@@ -125,7 +127,10 @@ ROLES = {
     "busy_plugs": _role("number", "busy occupied + ports plugs connectors", "busy occupied inuse"),
     # Prices
     "price_time": _role(
-        "time", "mtu intervalstart starttime start", _TIME, "hour timeofday intervalend date"
+        "time",
+        "mtu intervalstart starttime start",
+        _TIME,
+        "hour hourending timeofday intervalend date",
     ),
     "price": _role(
         "number",
@@ -140,7 +145,7 @@ ROLES = {
     "travel_seconds": _role("number", "seconds", "travel traveltime duration time + seconds s"),
     "travel_km": _role("number", "distancekm km"),
     "hour": _role("number", "hod hourofday"),
-    "covariate_time": _role("time", _TIME, "valid date day"),
+    "covariate_time": _role("time", _TIME, "hour valid date day"),
 }
 
 TRIPS = Layout(
@@ -159,7 +164,7 @@ ZONES = Layout("zones", ("zone_id | zone_name",), "zone_lat zone_lon geometry")
 STATIONS = Layout(
     "stations",
     ("station_lat", "station_lon"),
-    "station station_name plugs fast_plugs slow_plugs fuel status",
+    "station station_alias plugs fast_plugs slow_plugs fuel status",
 )
 SESSIONS = Layout(
     "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date"

@@ -186,7 +186,7 @@ def _from_readings(readings: pl.DataFrame, starts: np.ndarray) -> tuple[int, np.
 def _positions(stations: pl.DataFrame, listed: pl.DataFrame | None) -> np.ndarray:
     """`[station, 2]`, from the stations' own rows or by id or name from the list; else NaN."""
     if listed is not None:
-        for key in ("station", "station_name"):
+        for key in ("station", "station_alias"):
             known = listed.select(pl.col(key).alias("station"), *POSITION)
             joined = stations.join(
                 known.unique("station", keep="first"), "station", "left", maintain_order="left"

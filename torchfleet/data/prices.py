@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchfleet.data.clock import DAY_SECONDS, day_number, is_stray, seconds_of
+from torchfleet.data.clock import DAY_SECONDS, day_number, is_stray, seconds_of, was_skipped
 from torchfleet.data.header import plain
 from torchfleet.data.layouts import PRICES
 from torchfleet.data.series import on_city, usual_interval
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.tables import Table, open_tables
 from torchfleet.data.tally import Tally
-from torchfleet.data.times import NO_DATE
+from torchfleet.data.times import NO_DATE, is_dateless
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.settings import suggest
@@ -47,6 +47,9 @@ def read_prices(city: City, settings: DataSettings) -> tuple[np.ndarray, dict[st
         raise InputError(f"{name}: holds no usable price ({tally.reasons()}).")
     seconds = seconds_of(rows["price_time"])
     stamps = settings.price_stamps or _stamps(tables[0], seconds)
+    if stamps == "end":  # the interval that ends as the clock jumps is stamped an hour late
+        before = rows["price_time"].dt.offset_by("-1s")
+        seconds = seconds - 3600 * was_skipped(before, city.timezone).to_numpy()
     prices, filled = on_city(name, seconds, rows["price"].to_numpy(), city, stamps == "end")
     return prices, tally.summary() | {"kind": "series", "stamps": stamps, "filled_steps": filled}
 
@@ -94,10 +97,7 @@ def _stamps(table: Table, seconds: np.ndarray) -> str:
 
 
 def _is_profile(rows: pl.DataFrame) -> bool:
-    if "price_time" not in rows:
-        return True
-    days = seconds_of(rows["price_time"].drop_nulls()) // DAY_SECONDS
-    return bool((abs(days - day_number(NO_DATE)) <= 1).all())
+    return "price_time" not in rows or rows.select(is_dateless("price_time").all()).item()
 
 
 def _profile(table: Table, rows: pl.DataFrame, step_minutes: int) -> np.ndarray:

@@ -35,7 +35,7 @@ def draw_trips(table: Table, tally: Tally) -> Iterator[pl.DataFrame]:
     span = timedelta(days=PROFILE_DAYS - 1)
     first = settings.first_day or (settings.last_day - span if settings.last_day else FIRST_DAY)
     days = ((settings.last_day or first + span) - first).days + 1
-    if (due := rows["trips"].sum() / settings.profile_weeks * days / 7) > MAX_PROFILE_TRIPS:
+    if (due := float(rows["trips"].sum()) / settings.profile_weeks * days / 7) > MAX_PROFILE_TRIPS:
         raise InputError(
             f"{table.name}: {days:,} days would hold {due:,.0f} trips; the limit is "
             f"{MAX_PROFILE_TRIPS:,}. Check --first-day, --last-day and data.profile_weeks."

@@ -4,7 +4,7 @@ import importlib
 import io
 import json
 import struct
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from pathlib import Path, PurePath
 from typing import Any
 
@@ -15,7 +15,7 @@ from torchfleet.data.files import Member, members
 from torchfleet.data.sheets import Sheet, grid_sheet, text_encoding
 from torchfleet.support.errors import InputError
 
-Feature = tuple[Mapping[str, Any], Any]  # properties, and a GeoJSON geometry
+Feature = tuple[dict[Any, Any], Any]  # properties, and a GeoJSON geometry
 
 
 def feature_sheet(path: Path, encoding: str | None) -> Sheet | None:

@@ -41,7 +41,7 @@ def _is_text(cells: pl.Series) -> bool:
 
 
 def _finite(numbers: pl.Series) -> pl.Series:
-    finite = numbers.is_finite()
+    finite = numbers.abs() < 1e30  # in 32 bits too
     return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
 
 

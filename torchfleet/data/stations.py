@@ -20,7 +20,7 @@ _CLOSED = ["p", "t", "planned", "closed", "removed", "temporarily unavailable"]
 
 
 def read_stations(settings: DataSettings, tally: Tally) -> pl.DataFrame:
-    """Open electric stations: `station_lat`, `station_lon`, `plugs`, `station`, `station_name`."""
+    """Open electric stations: `station_lat`, `station_lon`, `plugs`, `station`, `station_alias`."""
     tables = open_tables(settings.chargers, [STATIONS], settings)
     stations = pl.concat(_usable(table, tally) for table in tables)
     if not len(stations):
@@ -42,7 +42,7 @@ def _usable(table: Table, tally: Tally) -> pl.DataFrame:
     rows = rows.with_columns(
         *(
             pl.col(c).cast(pl.String) if c in rows else pl.lit(None, pl.String).alias(c)
-            for c in ("station", "station_name", "fuel", "status")
+            for c in ("station", "station_alias", "fuel", "status")
         ),
         plugs=pl.sum_horizontal(counted) if counted else pl.lit(1.0),
     )
@@ -54,7 +54,7 @@ def _usable(table: Table, tally: Tally) -> pl.DataFrame:
         "impossible plug count": ~pl.col("plugs").is_between(1, 10_000) | (pl.col("plugs") % 1 > 0),
     }
     rows = tally.sift(rows, faults)
-    return rows.select(*POSITION, pl.col("plugs").cast(pl.Int64), "station", "station_name")
+    return rows.select(*POSITION, pl.col("plugs").cast(pl.Int64), "station", "station_alias")
 
 
 def zones_at(name: str, lat_lon: np.ndarray, city: City) -> np.ndarray:
@@ -68,8 +68,8 @@ def zones_at(name: str, lat_lon: np.ndarray, city: City) -> np.ndarray:
         points += [trips.pickup_lat_lon, trips.dropoff_lat_lon]
         zones += [trips.origin, trips.destination]
     ends = pl.DataFrame(np.concatenate(points).round(3), ["lat", "lon"], orient="row")
-    ends = ends.with_columns(zone=np.concatenate(zones)).group_by("lat", "lon")
-    ends = ends.agg(pl.col("zone").min()).sort("lat", "lon")
+    ends = ends.with_columns(zone=np.concatenate(zones)).group_by("lat", "lon").min()
+    ends = ends.sort("lat", "lon")
     near, km = nearest(lat_lon, ends.select("lat", "lon").to_numpy())
     return np.where(km <= REACH_KM, ends["zone"].to_numpy()[near], -1)
 

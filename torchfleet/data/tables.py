@@ -21,6 +21,7 @@ from torchfleet.data.times import (
     MICROSECONDS,
     NO_DATE,
     as_times,
+    is_dateless,
     open_dates,
 )
 from torchfleet.data.values import as_ids, trimmed
@@ -48,10 +49,10 @@ def open_tables(
         if not found and not failures:
             raise InputError(f"{path}: the archive holds no file.")
         # Notes may lie beside the data in an archive or workbook; a table half there is an error.
-        for header, error in sorted(failures, key=lambda failure: failure[0].merit, reverse=True):
+        for header, fault in sorted(failures, key=lambda failure: failure[0].merit, reverse=True):
             if not found or len(header.roles) > 2:
-                raise error
-            log.warning("%s It was left out.", str(error).partition(" The columns")[0])
+                raise fault
+            log.warning("%s It was left out.", str(fault).partition(" The columns")[0])
         tables += found
     _check_chosen(tables, settings)
     return tables
@@ -177,20 +178,20 @@ class Table:
     def _typed(self, cells: pl.DataFrame, columns: dict[str, int], tally: Tally) -> pl.DataFrame:
         raw = {role: cells[str(at)] for role, at in columns.items()}
         for role, values in raw.items():
-            if values.dtype.is_nested() or values.dtype == pl.Binary:
+            if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
                 raise InputError(f'{self.name}: "{self.column(role)}" holds {values.dtype} values.')
         kinds = {role: ROLES[role].kind if role in ROLES else "number" for role in raw}
         numeric = {role: raw[role] for role in raw if kinds[role] == "number"}
         typed = read_numbers(numeric, self.settings.decimal, self._decimals, self._place)
-        day = self._clock("date", raw["date"])["clock"] if "date" in raw else None
         for role, values in raw.items():
             if kinds[role] == "id":
                 typed[role] = as_ids(values)
             elif kinds[role] == "text":
                 typed[role] = trimmed(values)
             elif kinds[role] == "time" and role != "date":
-                typed |= self._local(role, _on_day(self._clock(role, values), day))
-            if kinds[role] in ("number", "time") and role in ROLES and role != "date":
+                times = self._on_day(self._clock(role, values), raw.get("date"))
+                typed |= self._local(role, times)
+            if kinds[role] in ("number", "time") and role != "date":
                 self._report_unreadable(role, values, typed[role], cells, tally)
         return pl.DataFrame(typed)
 
@@ -207,6 +208,16 @@ class Table:
             offset = pl.col("offset").fill_null(0) if "offset" in times else pl.lit(0, pl.Int32)
             times = times.with_columns(offset=offset)
         return times
+
+    def _on_day(self, times: pl.DataFrame, dates: pl.Series | None) -> pl.DataFrame:
+        """Put bare clock times on the day that a separate column gives."""
+        if dates is None or not times.select(is_dateless("clock").any()).item():
+            return times
+        midnight = pl.lit(self._clock("date", dates)["clock"]).dt.truncate("1d")
+        dated = midnight + (pl.col("clock") - pl.lit(NO_DATE).cast(MICROSECONDS))
+        return times.with_columns(
+            clock=pl.when(is_dateless("clock")).then(dated).otherwise("clock")
+        )
 
     def _local(self, role: str, times: pl.DataFrame) -> dict[str, pl.Series]:
         if "offset" not in times or times["offset"].null_count() == len(times):
@@ -245,15 +256,16 @@ class Table:
         if not len(lost):
             return
         place = f" in row {cells['row'][lost[0]]}" if "row" in cells else ""
-        fault = (
-            f'cannot read "{raw[lost[0]]}"{place} as a {ROLES[role].kind} ("{self.column(role)}")'
-        )
-        if len(lost) > len(typed) - typed.null_count():
+        kind, name = ROLES[role].kind if role in ROLES else "number", role.removeprefix("+")
+        fault = f'cannot read "{raw[lost[0]]}"{place} as a {kind} ("{self.column(name)}")'
+        if role not in ROLES and not typed.count():
+            return  # a column of text beside those of numbers
+        if role in ROLES and len(lost) > typed.count():
             raise InputError(
                 f"{self.name}: {fault}, nor most of that column. "
                 f"If another column holds it, pass --columns {role}=NAME."
             )
-        tally.repaired[f"unreadable {role} taken as blank"] += len(lost)
+        tally.repaired[f"unreadable {name} taken as blank"] += len(lost)
         self._warn_once(role, f"{fault}; such values count as blank.")
 
     def _place(self, role: str) -> str:
@@ -263,14 +275,3 @@ class Table:
         if not any(topic in table._warned for table in (self, *self.siblings)):
             log.warning("%s: %s", self.name, message)
         self._warned.add(topic)
-
-
-def _on_day(times: pl.DataFrame, day: pl.Series | None) -> pl.DataFrame:
-    """Put bare clock times on the day that a separate column gives."""
-    if day is None:
-        return times
-    since = pl.col("clock") - pl.lit(NO_DATE).cast(MICROSECONDS)
-    dated = pl.lit(day).dt.truncate("1d") + since
-    return times.with_columns(
-        clock=pl.when(since.dt.total_days() <= 1).then(dated).otherwise("clock")
-    )

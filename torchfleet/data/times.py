@@ -2,7 +2,7 @@
 
 import re
 from collections.abc import Callable, Iterable
-from datetime import date, datetime
+from datetime import date, datetime, timedelta
 
 import polars as pl
 
@@ -42,6 +42,11 @@ def as_times(cells: pl.Series, order_of: Callable[[list[str]], str]) -> pl.DataF
         return spelt
     counted = _from_numbers(number)
     return pl.DataFrame([spelt[name].fill_null(counted[name]) for name in spelt.columns])
+
+
+def is_dateless(column: str) -> pl.Expr:
+    """Whether a time is a bare clock time, from 00:00 to 24:00."""
+    return pl.col(column).is_between(NO_DATE, NO_DATE + timedelta(days=1))
 
 
 def open_dates(cells: pl.Series) -> list[str]:
@@ -116,8 +121,7 @@ def _from_text(text: pl.Series, order_of: Callable[[list[str]], str]) -> pl.Data
         return digits.cast(pl.Float64, strict=False).fill_null(0)
 
     half = pl.col("half")
-    hour = pl.when(half.is_null()).then(number("hour"))
-    hour = hour.otherwise(number("hour") % 12 + 12 * (half == "p"))
+    hour = (number("hour") % 12 + 12 * (half == "p")).fill_null(number("hour"))
     seconds = 3600 * hour + 60 * number("minute") + number("second")
     valid = (seconds <= 86400) & (number("minute") < 60) & (number("second") < 61)
     midnight = pl.col("day").replace_strict(pl.Series(days, dtype=pl.String), dates, default=None)

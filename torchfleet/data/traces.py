@@ -127,8 +127,8 @@ def _stops(fixes: pl.DataFrame, stations: pl.DataFrame | None) -> pl.DataFrame:
     beside = (km <= BESIDE_KM) & ~fixes["occupied"].to_numpy()
     # The run is of being beside any station: jitter must not split a stop between neighbours.
     fixes = fixes.with_columns(near=near, beside=beside).with_columns(_runs("beside"))
-    stops = fixes.filter("beside").group_by("run", maintain_order=True)
-    stops = stops.agg(
+    stays = fixes.filter("beside").group_by("run", maintain_order=True)
+    stops = stays.agg(
         pl.col("vehicle").first(),
         pl.col("near").mode().min(),
         plug_in=pl.col("fix_time").first(),
@@ -137,5 +137,5 @@ def _stops(fixes: pl.DataFrame, stations: pl.DataFrame | None) -> pl.DataFrame:
     )
     stops = stops.filter(pl.col("minutes").is_between(*STOP_MINUTES))
     return stops.select("vehicle", "plug_in", "plug_out").hstack(
-        stations[stops["near"]].select("station", *POSITION)
+        stations[stops["near"]].select(pl.coalesce("station", "station_alias"), *POSITION)
     )

@@ -195,7 +195,7 @@ def _days_summary(counts: Counts, calendar: Calendar, gaps: np.ndarray) -> dict[
         "partial_days": [date_of(day).isoformat() for day in calendar.partial],
         "gaps": [
             [moment(day, start), moment(day, stop)]
-            for day in np.flatnonzero(gaps.any(axis=1))
+            for day in np.flatnonzero(gaps.any(axis=1)).tolist()
             for start, stop in runs(gaps[day])
         ],
     }

@@ -40,7 +40,8 @@ def lay_out(name: str, places: Places, training: Iterator[Batch]) -> Places:
         )
     log.warning(
         "%s: no position is known for its zones, so they are laid out from the lengths of trips "
-        "and their coordinates are not real. Pass --zone-file with centroids or shapes.",
+        "and their coordinates are not real. Pass --zone-file with centroids or shapes "
+        "(and --columns zone_lat=NAME,zone_lon=NAME if its columns are not recognised).",
         name,
     )
     trips, logs = (part.reshape(size, size) + part.reshape(size, size).T for part in (trips, logs))

@@ -53,7 +53,10 @@ def zone_places(name: str, places: Places, ends: np.ndarray, settings: DataSetti
     points, wanted = places.lat_lon, settings.zones or DEFAULT_ZONES
     weights, ends = ends[0] + _DROPOFF_WEIGHT * ends[1], ends.sum(axis=0)
     if len(points) <= wanted:
-        centres, zone = points, np.arange(len(points))
+        order = np.arange(len(points))
+        if places.quality is None:  # ids from the trips, in whatever order they were met
+            order = np.argsort([name.zfill(20) for name in places.ids])
+        centres, zone = points[order], np.argsort(order)
     else:
         centres = _kmeans(points[ends > 0], weights[ends > 0], wanted)
         zone = nearest(points, centres)[0]

@@ -1,0 +1,59 @@
+"""Small trip tables whose right answers are known."""
+
+from datetime import datetime, timedelta
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.geometry import km_between
+
+CORNERS = np.array([[52.50, 13.30], [52.50, 13.45], [52.57, 13.38]])
+ZONES = pl.DataFrame(
+    {"id": [1, 2, 3], "name": ["West", "Süd", "Nord"], "lat": CORNERS[:, 0], "lon": CORNERS[:, 1]}
+)
+
+
+def trips(days=4, per_day=120, start=datetime(2024, 5, 13), seed=0):
+    """Trips between three corners, all day: 1.25 road km to a straight km, 2 minutes a km."""
+    rng = np.random.default_rng(seed)
+    size = days * per_day
+    seconds = (np.arange(size) + rng.random(size)) * 86400 / per_day
+    origin, destination = rng.choice(3, (2, size), p=[0.5, 0.3, 0.2])
+    km = (1.25 * km_between(CORNERS[origin], CORNERS[destination])).clip(min=1.5).round(1)
+    pickup = [start + timedelta(seconds=int(second)) for second in seconds]
+    return pl.DataFrame(
+        {
+            "pickup_time": pickup,
+            "dropoff_time": [t + timedelta(minutes=2 * d) for t, d in zip(pickup, km, strict=True)],
+            "pickup_lat": CORNERS[origin, 0],
+            "pickup_lon": CORNERS[origin, 1],
+            "dropoff_lat": CORNERS[destination, 0],
+            "dropoff_lon": CORNERS[destination, 1],
+            "pickup_zone": origin + 1,
+            "dropoff_zone": destination + 1,
+            "distance_km": km,
+            "fare": 4 + 2 * km,
+        }
+    )
+
+
+def saved(folder, rows, name="trips.csv", **options):
+    path = folder / name
+    if isinstance(rows, str):
+        path.write_text(rows, encoding="utf-8")
+    elif path.suffix == ".parquet":
+        rows.write_parquet(path)
+    else:
+        rows.write_csv(path, **{"datetime_format": "%Y-%m-%d %H:%M:%S"} | options)
+    return path
+
+
+def assert_same_city(city, other):
+    assert city.dates == other.dates
+    assert np.array_equal(city.demand, other.demand)
+    for name in ("zone_lat_lon", "travel_minutes", "distance_km", "fare"):
+        assert np.allclose(getattr(city, name), getattr(other, name), rtol=1e-4), name
+
+
+def assert_accounted(quality, kept="trips_kept"):
+    assert quality["rows_read"] == quality[kept] + sum(quality["dropped"].values())
