@@ -1,4 +1,5 @@
 import gzip
+import json
 import re
 import threading
 from datetime import date
@@ -7,6 +8,7 @@ from urllib.parse import parse_qsl, urlsplit
 
 import pytest
 
+from torchfleet.cli.main import main
 from torchfleet.data import download
 from torchfleet.support.errors import InputError
 
@@ -98,3 +100,12 @@ def test_what_cannot_be_fetched_is_explained(tmp_path, server):
     with pytest.raises(InputError, match="something other than"):
         download.download_new_york("2024-03", tmp_path, "green")
     assert not list(tmp_path.iterdir())
+
+
+def test_the_command_lists_what_it_fetched(tmp_path, server, capsys):
+    assert main(["download", "chicago", "2024-03-01", "--out", str(tmp_path), "--json"]) == 0
+    files = json.loads(capsys.readouterr().out)["files"]
+    assert files == [str(tmp_path / "chicago_taxi_2024-03-01.csv.gz")]
+    command = ["download", "nyc", "2024-03", "--service", "green", "--out", str(tmp_path)]
+    assert main([*command, "--server", f"http://127.0.0.1:{server.server_port}/"]) == 0
+    assert (tmp_path / "green_tripdata_2024-03.parquet").read_bytes() == TRIPS

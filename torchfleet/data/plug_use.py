@@ -4,7 +4,6 @@ import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -25,7 +24,7 @@ from torchfleet.data.layouts import OCCUPANCY, SESSIONS
 from torchfleet.data.limits import MAX_CELLS
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.stations import POSITION, zones_at
-from torchfleet.data.tables import Table, open_tables
+from torchfleet.data.tables import Table, city_name, open_tables
 from torchfleet.data.tally import Tally
 from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
@@ -40,6 +39,7 @@ LONGEST_SESSION_DAYS = 7
 class PlugUse:
     """The plugs in use at the start of each step."""
 
+    name: str
     dates: tuple[date, ...]
     stations: pl.DataFrame  # `station`, `station_lat` and `station_lon`, null where unknown
     plugs: np.ndarray  # [station]; if no file says, the most ever in use at once
@@ -71,7 +71,9 @@ def read_plug_use(sources: Sequence[PathLike], settings: DataSettings) -> PlugUs
     for at, group in enumerate(groups):
         plugs[at], busy[..., at] = count(group, starts)
     stations = pl.concat(g.select(pl.col("station", *POSITION).max()) for g in groups)
-    return PlugUse(days, stations, plugs, busy, tally.summary() | {"stations": len(groups)})
+    return PlugUse(
+        city_name(tables), days, stations, plugs, busy, tally.summary() | {"stations": len(groups)}
+    )
 
 
 def plug_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
@@ -80,7 +82,7 @@ def plug_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
     use = read_plug_use(chosen.charger_use, chosen)
     days, steps = use.busy.shape[:2]
     return City(
-        name=Path(chosen.charger_use[0]).name,
+        name=use.name,
         timezone=chosen.timezone or "UTC",
         step_minutes=chosen.step_minutes,
         dates=use.dates,

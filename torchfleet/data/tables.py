@@ -5,6 +5,7 @@ import re
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import cached_property, partial
+from pathlib import PurePath
 
 import polars as pl
 
@@ -56,6 +57,12 @@ def open_tables(
         tables += found
     _check_chosen(tables, settings)
     return tables
+
+
+def city_name(tables: Sequence["Table"]) -> str:
+    """A name that can serve as a folder's: the first file's stem, and how many more there are."""
+    stem = re.sub(r"[^\w-]+", "-", PurePath(tables[0].name).name.partition(".")[0]).strip("-")
+    return (stem or "city") + (f"+{len(tables) - 1}" if len(tables) > 1 else "")
 
 
 def _merit(header: Header, sheet: Sheet) -> tuple[int, ...]:

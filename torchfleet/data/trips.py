@@ -22,7 +22,7 @@ from torchfleet.data.places import Places, read_places
 from torchfleet.data.profile import draw_trips
 from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
 from torchfleet.data.spool import Batch, Spool, spooling
-from torchfleet.data.tables import Table, open_tables
+from torchfleet.data.tables import Table, city_name, open_tables
 from torchfleet.data.tally import Tally
 from torchfleet.data.traces import cut_traces
 from torchfleet.data.unplaced import lay_out
@@ -86,7 +86,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
         "zone_members": zoning.members,
     }
     return City(
-        name=name,
+        name=city_name(tables),
         timezone=timezone or "UTC",
         step_minutes=settings.step_minutes,
         dates=calendar.dates,

@@ -1,0 +1,71 @@
+"""The options that say how to read trips, and which files to join to them."""
+
+import re
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from cyclopts import Parameter
+
+from torchfleet.support.errors import InputError
+
+
+@Parameter(name="*", group="Reading trips", negative="")
+@dataclass(kw_only=True)
+class Reading:
+    """Short forms of keys in a config's `data` block."""
+
+    zones: int | None = None
+    """How many zones to make."""
+    zone_file: Path | None = None
+    """Where the trips' zone ids are: centroids, WKT, GeoJSON or a shapefile."""
+    timezone: str | None = None
+    """The city's time zone, such as America/New_York."""
+    step_minutes: int | None = None
+    """Length of a step."""
+    test_days: int | None = None
+    """How many last days to hold out."""
+    first_day: str | None = None
+    """Earliest day to keep, as 2024-03-01."""
+    last_day: str | None = None
+    """Latest day to keep."""
+    chargers: list[Path] | None = None
+    """A station list. This and the next four may be repeated, or be a quoted glob."""
+    charger_use: list[Path] | None = None
+    """Charging sessions or plug occupancy."""
+    prices: list[Path] | None = None
+    """Electricity prices: a time series or a daily profile."""
+    travel_times: list[Path] | None = None
+    """Your own minutes between zones."""
+    covariates: list[Path] | None = None
+    """Series known ahead, such as a weather forecast."""
+    price_zone: str | None = None
+    """Which market zone of the prices to take."""
+    price_unit: str | None = None
+    """kwh or mwh."""
+    columns: list[str] | None = None
+    """role=NAME,role=NAME, for columns that are not recognised."""
+    date_order: str | None = None
+    """dmy, mdy or ymd."""
+    decimal: str | None = None
+    """point or comma."""
+    distance_unit: str | None = None
+    """km, miles or m."""
+    encoding: str | None = None
+    """Code page of text that is not Unicode."""
+
+    def changes(self) -> dict[str, Any]:
+        """These options as dotted keys of a study."""
+        values = vars(self) | {"columns": self.columns and _roles(self.columns)}
+        return {f"data.{key}": value for key, value in values.items()}
+
+
+def _roles(options: list[str]) -> dict[str, str]:
+    roles = {}
+    for option in options:
+        for pair in re.split(r",(?=\s*\w+\s*=)", option):  # a name may hold a comma
+            role, _, name = map(str.strip, pair.partition("="))
+            if not (role and name):
+                raise InputError(f"--columns {pair}: write role=NAME, as in pickup_time=Start.")
+            roles[role] = name
+    return roles
