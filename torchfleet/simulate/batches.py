@@ -16,7 +16,17 @@ def days_per_batch(network: Network, *, keeping_states: bool = False) -> int:
     if keeping_states:
         fleet = (2 * network.horizon + 1) * zones * levels
         per_day += 4 * network.steps * (fleet + (network.patience_steps + 2) * zones**2)
+    return _fitting(network, per_day)
+
+
+def plans_per_batch(network: Network, nodes: int) -> int:
+    """How many trees of `nodes` nodes to solve by prices at once."""
+    routes = network.zones * (network.zones + 3)
+    return _fitting(network, 4 * nodes * routes * (2 * network.levels + 50))
+
+
+def _fitting(network: Network, bytes_each: int) -> int:
     if network.device.type == "cuda":
         free, _ = torch.cuda.mem_get_info(network.device)
-        return max(1, int(free / 2 / per_day))
-    return max(1, min(_LARGEST_BATCH, int(_HOST_BYTES / per_day)))
+        return max(1, int(free / 2 / bytes_each))
+    return max(1, min(_LARGEST_BATCH, int(_HOST_BYTES / bytes_each)))

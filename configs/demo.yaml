@@ -1,0 +1,7 @@
+# The study behind `torchfleet demo`: a synthetic city of six zones over four weeks.
+input: synthetic
+policies: [reactive, greedy, adp]
+
+policy:
+  adp:
+    rounds: 8  # half the default, to keep the demo short

@@ -1,0 +1,58 @@
+"""The `torchfleet` command. A command's libraries are imported only when it runs."""
+
+import logging
+import sys
+from collections.abc import Sequence
+
+from cyclopts import App, CycloptsError
+
+from torchfleet.cli.printing import MessageHandler, messages
+from torchfleet.support.errors import TorchfleetError
+from torchfleet.support.progress import showing_progress
+
+# Each command's module, and its line in --help.
+_COMMANDS = {
+    "demo": ("run", "Run the whole pipeline on the built-in synthetic city."),
+    "run": ("run", "From trip files to a table of policies and a report, in one go."),
+    "prepare": ("prepare", "Turn trip files into a stored city."),
+    "forecast": ("forecast", "Train, save and score forecasters."),
+    "train": ("run", "Train and save a policy."),
+    "evaluate": ("run", "Compare policies on the test days."),
+    "replay": ("replay", "Replay the test days trip by trip, for waiting times."),
+    "sweep": ("sweep", "Run a grid of settings into one table."),
+    "allocate": ("allocate", "Choose how many vehicles, where, and how charged."),
+    "decide": ("decide", "Give each vehicle of a live fleet its order."),
+    "download": ("download", "Fetch public trip records."),
+}
+
+app = App(name="torchfleet", help="Forecast, dispatch, charge and compare electric fleets.")
+for _rank, (_name, (_module, _help)) in enumerate(_COMMANDS.items()):
+    app.command(f"torchfleet.cli.{_module}:{_name}", name=_name, help=_help, sort_key=_rank)
+
+
+def main(arguments: Sequence[str] | None = None) -> int:
+    """Run one command. A user's mistake gives a short message and the exit code 2."""
+    library, handler = logging.getLogger("torchfleet"), MessageHandler()
+    before = library.level, library.propagate
+    library.addHandler(handler)
+    library.setLevel(logging.INFO)
+    library.propagate = False
+    try:
+        command, bound, _ = app.parse_args(
+            sys.argv[1:] if arguments is None else list(arguments),
+            exit_on_error=False,
+            print_error=False,
+        )
+        with showing_progress(messages):
+            command(*bound.args, **bound.kwargs)
+    except (TorchfleetError, CycloptsError) as error:
+        messages.print(f"Error: {error}", style="red")
+        return 2
+    except KeyboardInterrupt:
+        messages.print("Interrupted.")
+        return 130
+    finally:
+        library.removeHandler(handler)
+        library.setLevel(before[0])
+        library.propagate = before[1]
+    return 0

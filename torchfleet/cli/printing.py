@@ -1,0 +1,31 @@
+"""Results go to stdout; progress, notes and warnings go to stderr."""
+
+import json
+import logging
+from typing import Any
+
+from rich.console import Console, RenderableType
+
+messages = Console(stderr=True, highlight=False, markup=False, soft_wrap=True)
+
+
+def show(values: dict[str, Any], readable: RenderableType, *, as_json: bool) -> None:
+    """Print a command's result, as `values` in JSON or in its `readable` form."""
+    if as_json:
+        print(json.dumps(values, allow_nan=False))
+        return
+    console = Console(highlight=False, markup=False)
+    if not console.is_terminal:
+        console.width = 140
+    console.print(readable)
+
+
+class MessageHandler(logging.Handler):
+    """Prints the library's log records above any progress bar."""
+
+    def emit(self, record: logging.LogRecord) -> None:
+        """Print one record."""
+        if record.levelno >= logging.WARNING:
+            messages.print(f"Warning: {record.getMessage()}", style="yellow")
+        else:
+            messages.print(record.getMessage())

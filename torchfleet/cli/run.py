@@ -1,0 +1,113 @@
+"""The commands that train and compare policies."""
+
+from dataclasses import replace
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated
+
+from cyclopts import Parameter
+
+from torchfleet.cli.options import Common, Inputs, Policies, Reading, study_from
+from torchfleet.cli.printing import messages, show
+from torchfleet.support.errors import InputError
+
+if TYPE_CHECKING:
+    from torchfleet.evaluate.pipeline import Pipeline
+    from torchfleet.evaluate.study import Study
+
+Samples = Annotated[int | None, Parameter(help="Also play this many days from the forecaster.")]
+SaveActions = Annotated[
+    bool, Parameter(negative="", help="Write every decision to actions/NAME.npz.")
+]
+
+
+def demo(*, policies: Policies = None, common: Common | None = None) -> None:
+    """Run the whole pipeline on the built-in synthetic city."""
+    common = common or Common()
+    common = replace(common, config=["demo", *common.config], out=common.out or Path("runs/demo"))
+    run(policies=policies, common=common)
+
+
+def run(
+    *inputs: Inputs,
+    policies: Policies = None,
+    samples: Samples = None,
+    save_actions: SaveActions = False,
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
+    """Read the input, train a forecaster and the policies, compare them, and write a report."""
+    common = common or Common()
+    changes = {"policies": policies, "evaluation.samples": samples}
+    _compare(study_from(inputs, common, reading, changes), common, save_actions, retrain=True)
+
+
+def evaluate(
+    *inputs: Inputs,
+    policies: Policies = None,
+    samples: Samples = None,
+    save_actions: SaveActions = False,
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
+    """Compare policies on the test days, training any that has no checkpoint yet."""
+    common = common or Common()
+    changes = {"policies": policies, "evaluation.samples": samples}
+    _compare(study_from(inputs, common, reading, changes), common, save_actions, retrain=False)
+
+
+def train(
+    *inputs: Inputs,
+    policy: Annotated[str, Parameter(help="The name of the policy.")] = "adp",
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
+    """Train a policy and save it. An interrupted training of adp resumes where it stopped."""
+    common = common or Common()
+    study = study_from(inputs, common, reading, {"policies": [policy]})
+    if ":" in policy or policy.endswith(".safetensors"):
+        raise InputError(f"--policy {policy}: only a built-in policy can be trained and saved.")
+    pipeline = start(study, common)
+    (trained,) = pipeline.policies(reuse=False).values()
+    path = pipeline.checkpoints.path(policy)
+    diagnostics = getattr(trained, "diagnostics", dict)()
+    values = {"policy": policy, "checkpoint": str(path), "diagnostics": diagnostics}
+    show(values, f"Saved {path}", as_json=common.json)
+
+
+def start(study: "Study", common: Common, *, testing: bool = False) -> "Pipeline":
+    """Check the study, read its city, say what was found and chosen, and record the run."""
+    from torchfleet.evaluate.pipeline import Pipeline
+    from torchfleet.evaluate.result import describe_fleet
+
+    pipeline = Pipeline(study, common.out)
+    if testing:
+        pipeline.require_test_days()
+    city, fleet = pipeline.city, describe_fleet(pipeline.network)
+    messages.print(
+        f"{city.name}: {city.zones} zones, {int(city.demand.sum()):,} requests on {city.days} "
+        f"days, {city.dates[0]} to {city.dates[-1]}; the last {city.test_days} are for testing."
+    )
+    if dropped := {why: n for why, n in city.quality.get("dropped", {}).items() if n}:
+        messages.print("Left out: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()) + ".")
+    chosen = city.case is None and study.fleet.vehicles is None and study.fleet.start is None
+    messages.print(
+        "Fleet: {vehicles:,} vehicles of {battery_kwh:g} kWh, {plugs:,} plugs "
+        "({two_way_plugs:,} two-way)".format_map(fleet)
+        + ("; sized from the training days, which fleet.vehicles overrides." if chosen else ".")
+    )
+    pipeline.record()
+    return pipeline
+
+
+def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
+    from torchfleet.evaluate.table import comparison_tables
+
+    pipeline = start(study, common, testing=True)
+    if retrain and pipeline.learns:
+        pipeline.forecaster(reuse=False)
+    result = pipeline.compare(pipeline.policies(reuse=not retrain), keep_actions=save_actions)
+    result.save(pipeline.folder)
+    values = result.to_dict()
+    show(values, comparison_tables(values), as_json=common.json)
+    result.save_report(pipeline.folder / "report.html")
+    messages.print(f"Report: {pipeline.folder / 'report.html'}")

@@ -1,0 +1,82 @@
+"""Playing one policy over many days, and keeping what a comparison needs."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from torchfleet.evaluate.fairness import FairnessMeter
+from torchfleet.model.days import Days
+from torchfleet.model.network import Network
+from torchfleet.model.policy import Observation, Policy
+from torchfleet.model.state import Action
+from torchfleet.simulate.batches import days_per_batch
+from torchfleet.simulate.flow import simulate
+from torchfleet.simulate.ledger import Ledger
+from torchfleet.support.errors import InfeasibleActionError
+from torchfleet.support.progress import progress
+
+
+@dataclass(frozen=True)
+class Played:
+    """One policy's days, on the CPU."""
+
+    ledger: Ledger  # each entry [day, step]
+    fairness: dict[str, Tensor]  # each [day]
+    relocations: Tensor  # [origin, destination], over all days
+    actions: dict[str, np.ndarray] | None  # the fields of `Action`, each [day, step, ...]
+    diagnostics: dict[str, Any] = field(default_factory=dict)
+
+
+def play(
+    name: str,
+    policy: Policy,
+    network: Network,
+    days: Days,
+    *,
+    chained: bool = False,
+    keep_actions: bool = False,
+) -> Played:
+    """Play `days` in batches that fit in memory; `chained` days each start where the last ended."""
+    batch = 1 if chained else days_per_batch(network)
+    relocations = torch.zeros_like(network.distance_km)
+    ledgers, meters, actions, start = [], [], [], None
+    count_type = torch.int16 if network.vehicles < 2**15 else torch.int32
+
+    def watch(observation: Observation, action: Action) -> None:
+        meters[-1](observation, action)
+        relocations.add_(action.relocate.sum(0, dtype=torch.int32).sum(2))
+        if keep_actions:
+            actions[-1].append({k: v.to("cpu", count_type) for k, v in vars(action).items()})
+        advance(len(action.charge))
+
+    with progress(f"Playing {name}", len(days) * network.steps) as advance:
+        for first in range(0, len(days), batch):
+            meters.append(FairnessMeter())
+            actions.append(list[dict[str, Tensor]]())
+            try:
+                rollout = simulate(
+                    policy, network, days[first : first + batch], start=start, watch=watch
+                )
+            except InfeasibleActionError as error:
+                raise InfeasibleActionError(f"{name}: {error}") from error
+            ledgers.append(rollout.ledger)
+            start = rollout.final.next_day() if chained else None
+
+    totals = [meter.totals() for meter in meters]
+    return Played(
+        Ledger.join(ledgers, lambda parts: torch.cat(parts).cpu()),
+        {key: torch.cat([part[key] for part in totals]).cpu() for key in totals[0]},
+        relocations.cpu(),
+        _stacked(actions) if keep_actions else None,
+        getattr(policy, "diagnostics", dict)(),
+    )
+
+
+def _stacked(batches: list[list[dict[str, Tensor]]]) -> dict[str, np.ndarray]:
+    return {
+        key: torch.cat([torch.stack([step[key] for step in steps], 1) for steps in batches]).numpy()
+        for key in batches[0][0]
+    }

@@ -1,0 +1,117 @@
+"""The outcome of a comparison: it prints as a table, and saves as JSON and as a report."""
+
+import io
+import math
+import os
+import re
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from rich.console import Console
+
+from torchfleet.evaluate.bound import Bound
+from torchfleet.evaluate.intervals import mean_interval
+from torchfleet.evaluate.play import Played
+from torchfleet.evaluate.table import comparison_tables
+from torchfleet.forecast.base import Forecaster
+from torchfleet.model.city import City
+from torchfleet.model.days import Days
+from torchfleet.model.network import Network
+from torchfleet.support.storage import PathLike, replacing, write_json
+
+RESULT_VERSION = 1
+
+_DAILY = (
+    *("profit", "fares", "requested", "served", "loaded_km", "empty_km"),
+    *("energy_cost", "bought_kwh", "v2g_revenue", "sold_kwh"),
+)
+_UNFIT_FOR_FILE_NAMES = r'[\\/:*?"<>|]' if os.name == "nt" else r"[\\/]"
+
+
+@dataclass(frozen=True, repr=False)
+class Result:
+    """Policies played on the same days. `to_dict` is the stable way to read it."""
+
+    city: City  # its test days
+    network: Network
+    days: Days
+    played: dict[str, Played]
+    bound: Bound | None = None
+    sampled: dict[str, Played] = field(default_factory=dict)
+    forecaster: Forecaster | None = None
+
+    @property
+    def baseline(self) -> str:
+        """The policy that the others are paired with: `reactive`, or else the first."""
+        return "reactive" if "reactive" in self.played else next(iter(self.played))
+
+    def to_dict(self) -> dict[str, Any]:
+        """Plain values, as `--json` prints them. Lists have one value for each day."""
+        bound, policies = self.bound, _summaries(self.played, self.baseline)
+        best = 0.0 if bound is None else float(bound.upper.sum())
+        for summary in policies.values():
+            summary["share_of_bound"] = sum(summary["profit"]) / best if best > 0 else None
+        return {
+            "version": RESULT_VERSION,
+            "city": self.city.name,
+            "days": [day.isoformat() for day in self.days.dates],
+            "fleet": describe_fleet(self.network),
+            "bound": None if bound is None else bound.upper.tolist(),
+            "bound_gap": None if bound is None else bound.gap.tolist(),
+            "baseline": self.baseline,
+            "policies": policies,
+            "sampled": _summaries(self.sampled, self.baseline),
+        }
+
+    def save(self, folder: PathLike) -> None:
+        """Write `result.json`, and `actions/NAME.npz` for each policy whose actions were kept."""
+        write_json(Path(folder, "result.json"), self.to_dict())
+        for name, played in self.played.items():
+            if played.actions is not None:
+                path = Path(folder, "actions", re.sub(_UNFIT_FOR_FILE_NAMES, "_", name) + ".npz")
+                with replacing(path) as scratch:
+                    np.savez_compressed(scratch, allow_pickle=False, **played.actions)
+
+    def save_report(self, path: PathLike) -> None:
+        """Write one HTML file that works offline."""
+        from torchfleet.evaluate.report import write_report
+
+        write_report(self, path)
+
+    def __repr__(self) -> str:
+        text = io.StringIO()
+        Console(file=text, width=120).print(comparison_tables(self.to_dict()))
+        return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def describe_fleet(network: Network) -> dict[str, Any]:
+    """The sizes of a fleet, whether they were given or chosen."""
+    return {
+        "vehicles": network.vehicles,
+        "battery_kwh": round(network.kwh_per_level * (network.levels - 1), 6),
+        "plugs": int(network.plugs.sum()),
+        "two_way_plugs": int(network.two_way_plugs.sum()),
+        "zones": network.zones,
+    }
+
+
+def _summaries(played: dict[str, Played], baseline: str) -> dict[str, dict[str, Any]]:
+    daily = {
+        name: {key: getattr(one.ledger, key).sum(1) for key in _DAILY} | one.fairness
+        for name, one in played.items()
+    }
+    summaries = {}
+    for name, values in daily.items():
+        requested = int(values["requested"].sum())
+        gain = mean_interval(values["profit"] - daily[baseline]["profit"])
+        summaries[name] = {key: days.tolist() for key, days in values.items()} | {
+            "share_served": float(values["served"].sum()) / requested if requested else None,
+            "gain": {
+                key: value if math.isfinite(value) else None
+                for key, value in zip(("mean", "low", "high"), gain, strict=True)
+            },
+            "diagnostics": played[name].diagnostics,
+        }
+    return summaries
