@@ -12,7 +12,7 @@ import numpy as np
 from rich.console import Console
 
 from torchfleet.evaluate.bound import Bound
-from torchfleet.evaluate.intervals import mean_interval
+from torchfleet.support.intervals import mean_interval
 from torchfleet.evaluate.play import Played
 from torchfleet.evaluate.table import comparison_tables
 from torchfleet.forecast.base import Forecaster
