@@ -2,6 +2,7 @@
 
 import math
 from datetime import datetime
+from typing import Self
 from zoneinfo import ZoneInfo
 
 import numpy as np
@@ -9,17 +10,20 @@ import polars as pl
 import torch
 
 from torchfleet.data.geometry import km_per_degree
+from torchfleet.evaluate.checkpoints import trained_for
 from torchfleet.evaluate.decide_tables import PLUGS, REQUESTS, VEHICLES, LiveTable, TableLike
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Observation, Policy
+from torchfleet.policies.registry import POLICIES
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
 from torchfleet.simulate.replay.matcher import Riders, Roster, fleet_state, match, on_device, tally
 from torchfleet.simulate.replay.records import RELOCATE, SERVE, TASKS
 from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
+from torchfleet.support.storage import PathLike
 
 DAY_MINUTES = 1440
 MOST_PLUGS = 1_000_000
@@ -34,6 +38,11 @@ class Dispatcher:
         self.policy, self.city, self.fleet = policy, city, fleet or Fleet()
         self.network = build_network(city, fleet).to(choose_device(device))
         self._to_km = km_per_degree(city.zone_lat_lon.mean(0))
+
+    @classmethod
+    def load(cls, checkpoint: PathLike, *, device: DeviceLike = "auto") -> Self:
+        """The policy that `train` or `run` saved, with the city and fleet saved beside it."""
+        return cls(POLICIES.load(checkpoint), *trained_for(checkpoint), device=device)
 
     def decide(
         self,

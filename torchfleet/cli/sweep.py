@@ -1,0 +1,47 @@
+"""The command that runs a grid of settings."""
+
+from typing import Annotated, Any
+
+from cyclopts import Parameter
+
+from torchfleet.cli.options import Common, Inputs, Policies, Reading, study_from
+from torchfleet.cli.printing import messages, show
+from torchfleet.support.errors import InputError
+
+Grid = Annotated[
+    list[str] | None,
+    Parameter(negative="", help="key=a,b,c, as in fleet.vehicles=200,300. May be repeated."),
+]
+Replay = Annotated[bool | None, Parameter(negative="", help="Also replay each point trip by trip.")]
+Workers = Annotated[int | None, Parameter(help="Local processes; by default one for each core.")]
+Cluster = Annotated[str | None, Parameter(help="Run on the Ray at HOST:PORT, or at auto.")]
+
+
+def sweep(
+    *inputs: Inputs,
+    grid: Grid = None,
+    policies: Policies = None,
+    replay: Replay = None,
+    workers: Workers = None,
+    cluster: Cluster = None,
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
+    """Run every combination of some settings. Run it again to resume, or to add to the grid."""
+    from torchfleet.evaluate.study import parse_yaml
+    from torchfleet.evaluate.sweep import SWEEP_VERSION, Sweep
+    from torchfleet.evaluate.sweep_table import printed_table
+
+    common = common or Common()
+    changes: dict[str, Any] = {"policies": policies, "sweep.replay": replay}
+    for axis in grid or ():
+        key, equals, values = axis.partition("=")
+        if not (key and equals):
+            raise InputError(f"--grid {axis}: write key=a,b,c, as in fleet.vehicles=200,300.")
+        changes[f"sweep.grid.{key.strip()}"] = parse_yaml(f"[{values}]", f"--grid {key}")
+    study = study_from(inputs, common, reading, changes)
+    plan = Sweep(study, common.out)
+    table = plan.run(workers=workers, cluster=cluster)
+    values_of_table = {"version": SWEEP_VERSION, "rows": table.to_dicts()}
+    show(values_of_table, printed_table(table, list(study.sweep.grid)), as_json=common.json)
+    messages.print(f"Report: {plan.folder / 'report.html'}, with table.csv and table.parquet.")

@@ -1,0 +1,94 @@
+"""The parts of a page, and the one HTML file they become."""
+
+import html
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from typing import Any
+
+import jinja2
+import numpy as np
+from markupsafe import Markup
+from plotly.offline import get_plotlyjs
+
+from torchfleet.support.storage import PathLike, replacing
+
+Figure = dict[str, Any]  # Plotly's `data` and `layout`
+
+NOTHING = "\N{EN DASH}"
+
+
+@dataclass(frozen=True)
+class Chart:
+    """One figure, or one for each of its section's choices."""
+
+    title: str
+    note: str
+    figures: Sequence[Figure]
+    wide: bool = False
+    height: int = 300
+
+
+@dataclass(frozen=True)
+class Table:
+    """Text in rows; the first cell names its row."""
+
+    header: Sequence[str]
+    rows: Sequence[Sequence[str]]
+    prose: bool = False  # cells are sentences to wrap, not figures to align
+
+
+@dataclass(frozen=True)
+class Section:
+    """A heading with its tables and charts. `choices` become buttons that switch the charts."""
+
+    title: str
+    note: str = ""
+    tables: Sequence[Table] = ()
+    charts: Sequence[Chart] = ()
+    choices: Sequence[str] = ()
+
+
+@dataclass(frozen=True)
+class Page:
+    """A whole report. Every string is plain text."""
+
+    title: str
+    subtitle: str
+    sections: Sequence[Section]
+    headlines: Sequence[tuple[str, str, str]] = field(default=())  # label, figure, remark
+
+    def write(self, path: PathLike) -> None:
+        """Write one file that holds its own scripts and styles, and may load nothing else."""
+        loader = jinja2.PackageLoader(__package__, ".")
+        pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
+        pages.filters["plain"] = _plain
+        text = pages.get_template("page.html").render(page=self, plotly=Markup(get_plotlyjs()))
+        with replacing(path) as scratch:
+            scratch.write_text(text, encoding="utf-8", errors="replace")
+
+
+def literal(name: object) -> str:
+    """A name for a figure. Plotly reads tags, entities and `%{...}` in its text."""
+    return html.escape(str(name), quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
+
+
+def number(value: float | None, form: str = "") -> str:
+    """A figure for a table; unless `form` says otherwise, with about three significant digits."""
+    if value is None or not math.isfinite(value):
+        return NOTHING
+    whole = abs(value) >= 100 or value == round(value)
+    return format(value, form or (",.0f" if whole else ".3g"))
+
+
+def _plain(value: Any) -> Any:
+    """`value` as strict JSON, with no more digits than a chart can show."""
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if hasattr(value, "tolist") or hasattr(value, "to_list"):
+        value = np.asarray(value).tolist()
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, float):
+        return float(f"{value:.7g}") if math.isfinite(value) else None
+    return value
