@@ -10,7 +10,7 @@ import polars as pl
 from torchfleet.data.files import expand, members
 from torchfleet.data.geometry import km_between
 from torchfleet.data.header import plain
-from torchfleet.data.sheets import OVERFLOW, sheets
+from torchfleet.data.sheets import OVERFLOW, TOP_ROWS, sheets
 from torchfleet.data.values import as_numbers, decimal_marks
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
@@ -45,7 +45,8 @@ REQUESTS = {
 }
 PLUGS = {"zone": "zoneid zonename", "lat": "latitude", "lon": "longitude lng", "free_plugs": "free"}
 
-_YES, _NO = ("1", "1.0", "true", "yes", "y"), ("0", "0.0", "false", "no", "n", "")
+_TRUTH = dict.fromkeys(("1", "1.0", "true", "yes", "y"), 1)
+_TRUTH |= dict.fromkeys(("0", "0.0", "false", "no", "n", ""), 0)
 
 
 class LiveTable:
@@ -83,31 +84,34 @@ class LiveTable:
         needed = ", or ".join(" and ".join(f'"{key}"' for key in way.split()) for way in ways)
         raise InputError(f"{self.name}: needs {needed}. Its columns are: {', '.join(self.header)}.")
 
-    def text(self, key: str) -> pl.Series:
+    def text(self, key: str) -> list[str]:
         """The column as text; a blank is the empty string."""
-        values = self.columns.get(key, pl.repeat("", len(self), eager=True))
-        return values.cast(pl.String).str.strip_chars().fill_null("")
+        if key not in self.columns:
+            return [""] * len(self)
+        return [
+            cell.strip() if cell else "" for cell in self.columns[key].cast(pl.String).to_list()
+        ]
 
     def ids(self, key: str) -> pl.Series:
         """Distinct ids, spelt as they came."""
-        ids = self.text(key)
-        self.refuse(key, (ids == "").to_numpy(), "is blank")
-        self.refuse(key, ~ids.is_first_distinct().to_numpy(), "is listed twice")
+        listed = self.text(key)
+        ids, distinct = pl.Series(listed, dtype=pl.String), set(listed)
+        if "" in distinct or len(distinct) < len(listed):
+            self.refuse(key, (ids == "").to_numpy(), "is blank")
+            self.refuse(key, ~ids.is_first_distinct().to_numpy(), "is listed twice")
         return ids
 
     def numbers(self, key: str, low: float, high: float, blank: float | None = None) -> np.ndarray:
         """Numbers from `low` to `high`. `blank` stands for a missing value or column."""
-        values = self.columns.get(key)
-        if values is None or not values.dtype.is_numeric():
-            text = self.text(key)
-            missing, values = text == "", text.cast(pl.Float64, strict=False)
-            if values.null_count() > missing.sum():
-                values = as_numbers(text, "." if "." in decimal_marks(text) else ",")
-        else:
-            missing = values.cast(pl.Float64).fill_nan(None).is_null()
-        numbers = values.cast(pl.Float64).to_numpy()
-        if blank is not None:
-            numbers = np.where(missing.to_numpy(), blank, numbers)
+        if key not in self.columns:
+            return np.full(len(self), blank, dtype=float)
+        numbers = self.columns[key].cast(pl.Float64, strict=False).to_numpy()
+        if np.isnan(numbers).any():
+            text = pl.Series(self.text(key))
+            comma = text.str.contains(",").any() and "." not in decimal_marks(text)
+            numbers = as_numbers(text, "," if comma else ".").to_numpy()
+            if blank is not None:
+                numbers = np.where(text.is_in(["", "NaN"]).to_numpy(), blank, numbers)
         hint = '; name the column "soc_percent" if it runs to 100' if key == "soc" else ""
         wrong = ~((numbers >= low) & (numbers <= high))
         self.refuse(key, wrong, f"must be a number from {low:g} to {high:g}{hint}")
@@ -115,9 +119,11 @@ class LiveTable:
 
     def flags(self, key: str) -> np.ndarray:
         """True or false; a missing value or column is false."""
-        text = self.text(key).str.to_lowercase()
-        self.refuse(key, ~text.is_in(_YES + _NO).to_numpy(), "must be true or false")
-        return text.is_in(_YES).to_numpy()
+        if key not in self.columns:
+            return np.zeros(len(self), bool)
+        flags = np.array([_TRUTH.get(cell.lower(), -1) for cell in self.text(key)])
+        self.refuse(key, flags < 0, "must be true or false")
+        return flags == 1
 
     def places(self, city: City, key: str, lat: str, lon: str) -> tuple[np.ndarray, np.ndarray]:
         """Zones and `[row, 2]` coordinates, either of which may stand in for the other."""
@@ -152,8 +158,8 @@ class LiveTable:
         known = {place: zone for zone, places in enumerate(members) for place in places}
         for spell in (_loosely, str):  # a name beats an id of the trip files, and an exact one wins
             known |= {spell(name): zone for zone, name in enumerate(city.zone_names)}
-        found = {name: known.get(name, known.get(_loosely(name), -1)) for name in text.unique()}
-        zone = text.replace_strict(found, return_dtype=pl.Int64).to_numpy().astype(int)
+        found = {name: known.get(name, known.get(_loosely(name), -1)) for name in set(text)}
+        zone = np.array([found[name] for name in text], dtype=int)
         if (zone < 0).any():
             hint = suggest(text[int(zone.argmin())], list(city.zone_names))
             self.refuse(key, zone < 0, f"is not a zone of {city.name}. {hint}")
@@ -179,17 +185,16 @@ def _read(path: PathLike, spelt: dict[str, str]) -> tuple[list[str], pl.DataFram
     files = [member for file in expand([path]) for member in members(file)]
     if len(files) != 1:
         raise InputError(f"{path}: holds {len(files)} files, where one table is needed.")
-    readings = [
-        (len(spelt.keys() & map(plain, row)), -number, sheet)
-        for ways in sheets(files[0], None)
-        for sheet in ways
-        for number, row in enumerate(sheet.top)
-    ]
-    known, up, sheet = max(readings, key=lambda reading: reading[:2], default=(0, 0, None))
-    if sheet is None or not known:
+    ways = [sheet for grid in sheets(files[0], None) for sheet in grid]
+    for skip in range(1, TOP_ROWS + 1):
+        rows = [(sheet.top[skip - 1], sheet) for sheet in ways if skip <= len(sheet.top)]
+        known = [len(spelt.keys() & map(plain, row)) for row, _ in rows]
+        if max(known, default=0) > 1:  # a title above the header may hold one such word
+            header, sheet = rows[known.index(max(known))]
+            break
+    else:
         wanted = ", ".join(dict.fromkeys(spelt.values()))
-        raise InputError(f"{path}: found no header with any of these columns: {wanted}.")
-    header, skip = sheet.top[-up], 1 - up
+        raise InputError(f"{path}: found no header with two or more of these columns: {wanted}.")
     chunks = [cells for cells, _ in sheet.chunks(skip, len(header), range(len(header)))]
     if not chunks:
         return header, pl.DataFrame(), np.arange(0)
@@ -201,4 +206,4 @@ def _read(path: PathLike, spelt: dict[str, str]) -> tuple[list[str], pl.DataFram
         row = skip + 1 + filled[OVERFLOW].arg_true()[0]
         raise InputError(f"{path}, row {row}: has more fields than the header.")
     used = filled.to_numpy().any(1)
-    return header, cells.filter(used), skip + 1 + np.flatnonzero(used)
+    return header, cells if used.all() else cells.filter(used), skip + 1 + np.flatnonzero(used)

@@ -11,12 +11,12 @@ import rich.table
 from rich import box
 from rich.text import Text
 
-from torchfleet.support.intervals import mean_interval
 from torchfleet.evaluate.report import charts
 from torchfleet.evaluate.report.page import Chart, Figure, Page, Section, Table, literal, number
 from torchfleet.evaluate.report.riders import FIGURES
 from torchfleet.evaluate.result import Result
 from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.support.intervals import mean_interval
 from torchfleet.support.spreadsheet import write_csv
 from torchfleet.support.storage import replacing
 

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.support.intervals import mean_interval
 from torchfleet.evaluate.report.page import Figure, literal
+from torchfleet.support.intervals import mean_interval
 
 # Okabe and Ito's colours, which stay apart for colour-blind readers, and some more.
 BLUE, ORANGE, GREEN, PINK, SKY, RED = (
@@ -20,7 +20,6 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 GREY = "#8895a1"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "#6a4c93", "#7a7a00", "#8c564b", "#17212b", GREY)
 MOST_FLOWS = 30
-MOST_LABELS = 12
 LONGEST_LABEL = 24
 
 
@@ -126,7 +125,7 @@ def grid_load(bought_kw: np.ndarray, sold_kw: np.ndarray, step_minutes: int) -> 
 def zone_map(names: Sequence[str], place: np.ndarray, size: np.ndarray, flow: np.ndarray) -> Figure:
     """Zones at `place[zone, 2]` as discs of area `size`, and the largest of `flow[from, to]`."""
     flow = flow * (1 - np.eye(len(names)))
-    diameter = 6 + 28 * np.sqrt(size / max(size.max(), 1e-9))
+    diameter = 6 + 16 * np.sqrt(size / max(size.max(), 1e-9))
     data: list[dict[str, Any]] = []
     for pair in np.argsort(-flow, axis=None)[: min(MOST_FLOWS, np.count_nonzero(flow))]:
         start, end = divmod(int(pair), len(names))
@@ -140,7 +139,11 @@ def zone_map(names: Sequence[str], place: np.ndarray, size: np.ndarray, flow: np
         shown = {"mode": "lines+markers", "marker": arrow | {"opacity": 1}, "opacity": 0.75}
         hover = {"hovertext": text, "hoverinfo": "text"}
         data.append(line("", *arc.T, ORANGE, width=0.7 + 4 * weight) | shown | hover)
-    labelled = np.argsort(-size)[:MOST_LABELS]
+    labelled: list[int] = []  # the busiest zones whose labels stay clear of each other
+    room = np.ptp(place, axis=0).max() * np.array([0.2, 0.08])
+    for zone in np.argsort(-size):
+        if (np.abs(place[labelled] - place[zone]) > room).any(1).all():
+            labelled.append(zone)
     data.append(
         {
             "x": place[:, 0],

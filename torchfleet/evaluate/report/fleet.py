@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.support.intervals import mean_interval
 from torchfleet.evaluate.report import charts
 from torchfleet.evaluate.report.page import NOTHING, Chart, Figure, Section, Table, number
 from torchfleet.evaluate.result import Result
 from torchfleet.simulate.replay.streets import zone_places
+from torchfleet.support.intervals import mean_interval
 
 Values = dict[str, Any]  # from `Result.to_dict`
 
@@ -72,9 +72,9 @@ def day(result: Result, values: Values) -> Section:
             "Zones and relocations",
             "Discs are requests; arrows are the main empty flows.",
             flows,
-            height=380,
+            height=420,
         ),
-        Chart("Grid load", "Power at the meter, over all plugs.", load, height=380),
+        Chart("Grid load", "Power at the meter, over all plugs.", load, height=420),
     ]
     return Section("The fleet's day", "Means over the test days.", charts=drawn, choices=names)
 
@@ -84,7 +84,7 @@ def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:
     mean = {key: entry.double().mean(0).numpy() for key, entry in vars(played.ledger).items()}
     doing = ("served", "relocated", "charging", "discharging", "standing")
     vehicles = {
-        "Picking up": mean["served"],
+        "Starting a ride": mean["served"],
         "Still driving": network.vehicles - sum(mean[key] for key in doing),
         "Relocating": mean["relocated"],
         "Charging": mean["charging"],

@@ -43,6 +43,12 @@ class Day:
         self.standing = np.zeros((network.steps, network.zones))
         self.step = 0
         self._kwh_per_km = city_map.kwh_per_km([car for _, car in types])
+        # Charge that a policy must not count on: the safety margin, and the two short drives
+        # that its model lacks, to a rider and to a plug. Shown it, a policy runs the fleet flat.
+        unplanned = 2 * city_map.local_km * self._kwh_per_km.mean() / self.vehicles["battery_kwh"]
+        self._hidden = settings.safety_charge + (1 - settings.safety_charge) * unplanned.clip(
+            max=0.25
+        )
         self._logs: list[np.ndarray] = []
         self._plugged_at = np.full(len(self.vehicles), -np.inf)
         self._minutes = np.ascontiguousarray(requests["minute"])
@@ -72,6 +78,7 @@ class Day:
         steps_left = np.rint((cars["due"] - self.now).clip(0) / minutes) * moving + held
         steps_left[task == r.STRANDED] = -1
         charge = np.where(moving, cars["due_kwh"], cars["kwh"]) / cars["battery_kwh"]
+        charge = (charge - self._hidden) / (1 - self._hidden)
         roster = Roster(
             zone=cars["zone"].astype(int),
             level=np.rint(charge.clip(0, 1) * (self.network.levels - 1)).astype(int),

@@ -48,6 +48,8 @@ class CityMap:
         radius = city.distance_km.diagonal() / detour / 0.9
         self.radius = np.minimum(radius, np.where(distinct, apart, np.inf).min(1) * 0.75)
         self.centre = centre
+        pickups = city.training.demand.sum((0, 1, 3)) + 1e-9
+        self.local_km = float(np.average(city.distance_km.diagonal(), weights=pickups))
 
         past = city.training.trips
         stands = self._scatter(np.arange(city.zones).repeat(STANDS_PER_ZONE), rng)
