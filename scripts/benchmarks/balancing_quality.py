@@ -8,7 +8,6 @@ from common import announce, real_input
 
 from torchfleet.data.case import read_case
 from torchfleet.evaluate.fairness import FairnessMeter
-from torchfleet.evaluate.intervals import mean_interval
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
@@ -17,6 +16,7 @@ from torchfleet.policies.balancing.policy import Balance, BalanceDRO, BalanceRob
 from torchfleet.policies.balancing.rollout import realised_cost
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.flow import simulate
+from torchfleet.support.intervals import mean_interval
 from torchfleet.uncertainty.moments import Bootstrap, estimate_moment_set
 
 

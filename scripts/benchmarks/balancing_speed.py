@@ -11,21 +11,24 @@ from common import announce, real_input, timed
 
 from torchfleet.data.case import read_case
 from torchfleet.data.prepare import read_city
+from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.policies.balancing.layer import BalancingLayer
 from torchfleet.policies.balancing.policy import Balance, BalanceDRO
 from torchfleet.policies.balancing.problem import Situation
-from torchfleet.policies.balancing.program import BalancingProgram, SemidefiniteProgram
+from torchfleet.policies.balancing.program import BalancingProgram
+from torchfleet.policies.balancing.semidefinite import solve_semidefinite
 from torchfleet.simulate.flow import simulate
-from torchfleet.uncertainty.moments import MomentSet
+from torchfleet.uncertainty.moments import Bootstrap, MomentSet
 from torchfleet.uncertainty.transitions import parts_of_day
 
 
 def decisions(policy, city):
     """The layout, and the problem that `policy` meets at each step of the first test day."""
     network, met = build_network(city), []
-    dispatcher = policy.fit(city)._dispatch_on(network)
+    arima = FORECASTERS.create("arima").fit(city.training)  # as in the paper
+    dispatcher = policy.fit(city, None, arima)._dispatch_on(network)
 
     def solve(situation):
         met.append(situation)
@@ -42,35 +45,33 @@ def cone(zones):
     plugs = torch.full((city.days, city.steps, zones), 4.0)
     free = torch.binomial(plugs, plugs * 0.15, generator=torch.Generator().manual_seed(0))
     city = replace(city, plugs=plugs[0, 0].int().numpy(), free_plugs=free.int().numpy())
-    policy = BalanceDRO(horizon=2)
+    policy = BalanceDRO(horizon=2, bootstrap=Bootstrap(rounds=1))
     layout, met = decisions(policy, city)
     print(f"{zones} zones, 2 steps, {len(layout.arcs)} moves")
 
-    program = BalancingProgram(layout, robust=True)
-    print(
-        f"cone program, compiling and first solve: {timed(lambda: program.solve(met[0]))[1]:.2f} s"
-    )
+    program, took = timed(partial(BalancingProgram, layout, robust=True))
+    print(f"cone program, compiling: {took:.2f} s")
     seconds = [timed(partial(program.solve, one))[1] for one in met]
     print(
         f"cone program, {len(met)} decisions: median {statistics.median(seconds):.3f} s, ", end=""
     )
     print(f"slowest {max(seconds):.3f} s")
 
-    # The semidefinite form has its set compiled in, by an untimed solve of the step before.
+    # The peer is charged for SCS alone, and the cone program for all of its work.
     sets, parts = policy.diagnostics()["moment_sets"]["supply"], parts_of_day(city.steps)
-    totals = [0.0, 0.0]
-    for step in 9, 13, 19:
+    ours = theirs = 0.0
+    for step in range(3, 23, 3):
+        situation = met[step]
         omega, gamma = sets["omega"][parts[step]], sets["gamma"][parts[step]]
-        spread = met[step].supply_spread[0]
+        spread = situation.supply_spread[0]
         errors = MomentSet(spread.T @ spread / min(omega, gamma), omega, gamma, (0, 0), (0, 0))
-        peer = SemidefiniteProgram(layout, errors)
-        peer.solve(met[step - 1])
-        for side, form in enumerate([program, peer]):
-            _, took = timed(partial(form.solve, met[step]))
-            totals[side] += took
-            print(f"  {step}:00 {type(form).__name__}: {took:.3f} s, ", end="")
-            print(f"cost {form.problem.value:.2f}, {form.problem.status}", flush=True)
-    print(f"the cone program is {totals[1] / totals[0]:.0f} times faster")
+        program.solve(situation)
+        peer, _ = solve_semidefinite(layout, situation, errors)
+        scs = peer.solver_stats.solve_time
+        ours, theirs = ours + seconds[step], theirs + scs
+        print(f"{step}:00: cone {seconds[step]:.3f} s, cost {program.costs[0]:.2f}; ", end="")
+        print(f"semidefinite {scs:.2f} s, cost {peer.value:.2f}", flush=True)
+    print(f"the cone program is {theirs / ours:.1f} times faster")
 
 
 def layer(batch):
@@ -102,11 +103,9 @@ def layer(batch):
         peer = BalancingLayer(layout, backend="diffcp", options=serial | options)
         (their_moves, their_gradient), took = timed(partial(forward_and_back, peer, every))
         gap = (gradient[::every] - their_gradient).norm(dim=1) / their_gradient.norm(dim=1)
-        print(
-            f"{name}: {took:.2f} s, {took * every / seconds:.0f} times slower; moves differ by at most "
-            f"{(moves[::every] - their_moves).abs().max():.1e}, gradients by a median {gap.nanmedian():.1e}",
-            flush=True,
-        )
+        apart = (moves[::every] - their_moves).abs().max()
+        print(f"{name}: {took:.2f} s, {took * every / seconds:.0f} times slower; ", end="")
+        print(f"moves within {apart:.1e}, gradients a median {gap.nanmedian():.1e} off", flush=True)
 
 
 if __name__ == "__main__":

@@ -16,6 +16,7 @@ from torchfleet.uncertainty.moments import Bootstrap, MomentSet, estimate_moment
 from torchfleet.uncertainty.transitions import parts_of_day
 
 DEMAND, SUPPLY = 0, 1
+PAIRS_AT_ONCE = 2000  # over days and zones: a forecaster keeps only a few large days in memory
 
 
 @dataclass(frozen=True)
@@ -33,6 +34,9 @@ class ZoneForecast:
         means[:, SUPPLY] = installed
         steps = min(self.periods, network.steps - history.demand.shape[1])
         if steps > 0:
+            # The fleet may have installed other plugs than those the forecaster learned from.
+            free = history.free_plugs.cpu() * (self.city_plugs / installed.clamp(min=1))
+            history = replace(history, free_plugs=free.round().int())
             paths = self.forecaster.mean_ahead(history, steps)
             means[:, DEMAND, :steps] = paths.demand.sum(3)
             if paths.free_plugs is not None:
@@ -42,8 +46,11 @@ class ZoneForecast:
 
     def through(self, days: Days, network: Network) -> Tensor:
         """`[day, step, demand or supply, period, zone]`: the forecast made at every step."""
-        made = [self.ahead(days.history(step), network) for step in range(network.steps)]
-        return torch.stack(made, 1)
+        size, made = max(1, PAIRS_AT_ONCE // network.zones**2), []
+        for some in (days[first : first + size] for first in range(0, len(days), size)):
+            by_step = [self.ahead(some.history(step), network) for step in range(network.steps)]
+            made.append(torch.stack(by_step, 1))
+        return torch.cat(made)
 
 
 def forecast_errors(means: Tensor, days: Days) -> Tensor:

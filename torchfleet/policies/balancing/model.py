@@ -53,6 +53,14 @@ class Model:
             supply = self.parameter("supply", len(places), pick=lambda value: value[:, places])
             self.charging = supply, low[places]  # type: ignore[index]
 
+    def scarcity(self, one_vehicle: cp.Parameter | float) -> cp.Variable:
+        """At least `low ** -a` for `charging`; one more vehicle keeps an empty zone finite."""
+        assert self.charging is not None
+        low = self.charging[1]
+        bound = cp.Variable(low.size)
+        self.constraints.append(bound >= cp.power(low + one_vehicle, -self.layout.fairness_power))
+        return bound
+
     def parameter(
         self,
         name: str,

@@ -134,6 +134,7 @@ class Situation:
     supply: Tensor  # expected free plugs, times the weight of charging fairness
 
     # [batch, n, n] over a flat [period, zone with plugs]: `MomentSet.spread`, weighted likewise.
+    # Only its upper triangle is read.
     supply_spread: Tensor | None = None
 
     def tensors(self) -> dict[str, Tensor]:
