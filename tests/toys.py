@@ -4,7 +4,11 @@ from datetime import date, timedelta
 
 import numpy as np
 
+from torchfleet.model.build import build_network
 from torchfleet.model.city import City
+from torchfleet.model.days import days_of
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.tariff import Tariff
 
 
 def toy_city(seed=0, zones=3, steps=12, days=6, rate=1.0, step_minutes=10, test_days=2):
@@ -28,3 +32,30 @@ def toy_city(seed=0, zones=3, steps=12, days=6, rate=1.0, step_minutes=10, test_
         plugs=plugs,
         free_plugs=rng.binomial(plugs, 0.7, (days, steps, zones)).astype(np.int32),
     )
+
+
+def toy_fleet(seed):
+    """Fleets that between them use every rule: waiting, parking, V2G, reserves, both tariffs."""
+    rng = np.random.default_rng(seed)
+    prices = tuple(rng.uniform(0.02, 0.9, 4))
+    return Fleet(
+        vehicles=int(rng.integers(4, 16)),
+        levels=8,
+        battery_kwh=14,
+        charge_kw=30,
+        discharge_kw=float(rng.choice([0, 12, 12])),
+        start_charge=float(rng.choice([0.3, 0.6, 1.0])),
+        reserve=float(rng.choice([0, 0.1])),
+        parking=[None, 3][seed % 2],
+        patience_minutes=[0, 20, 0, 10][seed // 2 % 4],
+        wait_cost_per_minute=0.05,
+        lost_penalty=float(rng.choice([0, 2])),
+        tariff=Tariff(buy=prices, per=["kwh", "kwh", "minute"][seed % 3]),
+    )
+
+
+def toy_days(seed, fleet=None, **sizes):
+    """A toy city's network and all its days."""
+    city, fleet = toy_city(seed, **sizes), fleet or toy_fleet(seed)
+    network = build_network(city, fleet)
+    return network, days_of(city, network, fleet, seed)

@@ -20,22 +20,12 @@ def build_network(city: City, fleet: Fleet | None = None) -> Network:
     fleet = fleet or Fleet()
     if city.case is None:
         rules = _rules_of_fleet(city, fleet)
-    elif not fleet.model_dump(exclude_defaults=True):
-        rules = _rules_of_case(city, city.case)
     else:
-        changed = ", ".join(f"fleet.{key}" for key in fleet.model_dump(exclude_defaults=True))
-        raise InputError(f"{city.name}: a case fixes its own fleet and prices. Remove {changed}.")
+        rules = _rules_of_case(city, city.case, fleet)
 
     # A drive that no battery can make must not lengthen the list of arrivals.
     possible = rules["drive_levels"] < len(rules["terminal_value"])
     rules["drive_steps"] = np.where(possible, rules["drive_steps"], 1).astype(np.int64)
-    first: dict[bytes, int] = {}
-    traffic = tuple(
-        first.setdefault(steps.tobytes() + levels.tobytes(), step)
-        for step, (steps, levels) in enumerate(
-            zip(rules["drive_steps"], rules["drive_levels"], strict=True)
-        )
-    )
     rules |= {"distance_km": city.distance_km, "fare": city.fare}
     return Network(
         step_minutes=city.step_minutes,
@@ -43,9 +33,16 @@ def build_network(city: City, fleet: Fleet | None = None) -> Network:
         money_scale=_money_scale(city, rules),
         horizon=int(rules["drive_steps"].max()),
         fractional=any((rules[key] % 1).any() for key in ("drive_levels", "plug_levels")),
-        traffic=traffic,
+        traffic=traffic_of(rules["drive_steps"], rules["drive_levels"]),
         **{name: _as_tensor(name, value) for name, value in rules.items()},
     )
+
+
+def traffic_of(drive_steps: np.ndarray, drive_levels: np.ndarray) -> tuple[int, ...]:
+    """For each step, the first step with the same drives, whose routes it can share."""
+    first: dict[bytes, int] = {}
+    drives = enumerate(zip(drive_steps, drive_levels, strict=True))
+    return tuple(first.setdefault(a.tobytes() + b.tobytes(), step) for step, (a, b) in drives)
 
 
 def apportion(total: int, weights: np.ndarray) -> np.ndarray:
@@ -71,7 +68,11 @@ def _as_tensor(name: str, value: Any) -> Any:
     return torch.tensor(value, dtype=torch.int64 if name == "drive_steps" else torch.float64)
 
 
-def _rules_of_case(city: City, case: CaseRules) -> dict[str, Any]:
+def _rules_of_case(city: City, case: CaseRules, fleet: Fleet) -> dict[str, Any]:
+    allowed = {"start", "vehicles"} if fleet.start else set()
+    if changed := [key for key in fleet.model_dump(exclude_defaults=True) if key not in allowed]:
+        keys = ", ".join(f"fleet.{key}" for key in changed)
+        raise InputError(f"{city.name}: a case fixes its own fleet and prices. Remove {keys}.")
     kwh_per_level = case.battery_kwh / (len(case.charge_gain) - 1)
     gain = np.stack([case.charge_gain, np.zeros_like(case.charge_gain)])
     return {
@@ -96,7 +97,7 @@ def _rules_of_case(city: City, case: CaseRules) -> dict[str, Any]:
         "sell_price": np.zeros(city.steps),
         "zone_price_factor": case.zone_price_factor,
         "terminal_value": case.terminal_value,
-        "start": case.start,
+        "start": _given_start(fleet, case.start.shape) if fleet.start else case.start,
     }
 
 
@@ -170,19 +171,23 @@ def _plug_step(fleet: Fleet, minutes: int, reserve: int) -> dict[str, Any]:
 def _start(past: City, fleet: Fleet, drive_steps: np.ndarray, pickups: np.ndarray) -> np.ndarray:
     shape = (past.zones, fleet.levels + 1)
     if fleet.start is not None:
-        if [len(row) for row in fleet.start] != [shape[1]] * shape[0]:
-            raise InputError(f"fleet.start: needs {shape[0]} zones of {shape[1]} levels each.")
-        start = np.array(fleet.start)
-        if start.sum() == 0 or fleet.vehicles not in (None, start.sum()):
-            wanted = fleet.vehicles or "at least 1"
-            raise InputError(f"fleet.start: holds {start.sum()} vehicles, and needs {wanted}.")
-        return start
+        return _given_start(fleet, shape)
     vehicles = fleet.vehicles
     if vehicles is None:
         busy = np.einsum("dtoz,toz->dt", past.demand, drive_steps)
         vehicles = max(1, math.ceil(1.2 * np.quantile(busy, 0.9)))
     start = np.zeros(shape, dtype=np.int64)
     start[:, round(fleet.start_charge * fleet.levels)] = apportion(vehicles, pickups)
+    return start
+
+
+def _given_start(fleet: Fleet, shape: tuple[int, ...]) -> np.ndarray:
+    if [len(row) for row in fleet.start or ()] != [shape[1]] * shape[0]:
+        raise InputError(f"fleet.start: needs {shape[0]} zones of {shape[1]} levels each.")
+    start = np.array(fleet.start)
+    if start.sum() == 0 or fleet.vehicles not in (None, start.sum()):
+        wanted = fleet.vehicles or "at least 1"
+        raise InputError(f"fleet.start: holds {start.sum()} vehicles, and needs {wanted}.")
     return start
 
 

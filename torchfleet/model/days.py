@@ -2,7 +2,8 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 from datetime import date, timedelta
 
 import numpy as np
@@ -12,7 +13,7 @@ from torch import Tensor
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import LEVEL_PARTS, Network
-from torchfleet.support.devices import seeded
+from torchfleet.support.devices import map_tensors, seeded
 
 
 @dataclass(frozen=True)
@@ -37,6 +38,16 @@ class History:
     yesterday: Tensor | None = None  # [batch, step, origin, destination]; NaN where unknown
     covariates: Tensor | None = None  # [batch, step, covariate], known ahead, sorted by name
 
+    def rows(self, rows: Sequence[int] | Tensor) -> History:
+        """Some days of the batch, which may repeat."""
+        index = torch.as_tensor(rows)
+        dates = tuple(self.dates[row] for row in index.tolist())
+        return replace(map_tensors(self, lambda part: part[index]), dates=dates)
+
+    def to(self, device: torch.device | str) -> History:
+        """The same history on `device`."""
+        return map_tensors(self, lambda part: part.to(device))
+
 
 @dataclass(frozen=True)
 class Days:
@@ -57,13 +68,11 @@ class Days:
         return len(self.dates)
 
     def __getitem__(self, rows: slice) -> Days:
-        parts = {f.name: getattr(self, f.name) for f in fields(self)}
-        return Days(**{name: part[rows] for name, part in parts.items() if part is not None})
+        return replace(map_tensors(self, lambda part: part[rows]), dates=self.dates[rows])
 
     def to(self, device: torch.device | str) -> Days:
         """The same days on `device`."""
-        parts = {f.name: getattr(self, f.name) for f in fields(self)}
-        return Days(**{k: v.to(device) if torch.is_tensor(v) else v for k, v in parts.items()})  # type: ignore[arg-type]
+        return map_tensors(self, lambda part: part.to(device))
 
     def outcome(self, step: int) -> Outcome:
         """What happens at `step`."""
@@ -72,8 +81,10 @@ class Days:
 
     def history(self, step: int) -> History:
         """All that a policy may know at `step`."""
-        seen = (part[:, : step + 1] for part in (self.demand, self.free_plugs, self.observed))
-        return History(self.dates, *seen, self.yesterday, self.covariates)  # type: ignore[call-arg]
+        demand, free, observed = (
+            part[:, : step + 1] for part in (self.demand, self.free_plugs, self.observed)
+        )
+        return History(self.dates, demand, free, observed, self.yesterday, self.covariates)
 
 
 def days_of(city: City, network: Network, fleet: Fleet | None = None, seed: int = 0) -> Days:

@@ -8,12 +8,13 @@ standing without a space. Serving and relocating thus share one route, which hal
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field, fields, replace
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import torch
 from torch import Tensor
+
+from torchfleet.support.devices import map_tensors
 
 # The last three routes of a zone; the ones before them are drives, by destination.
 STAY, CHARGE, DISCHARGE = -3, -2, -1
@@ -47,7 +48,7 @@ class Routes:
         return after.view(*value.shape[:-3], *self.position.shape)
 
     def arrive(self, flow: Tensor, arriving: Tensor) -> Tensor:
-        """`arriving` plus a fractional `flow[..., zone, route, level]`: `value_after` transposed."""
+        """`arriving` plus a fractional `flow[..., zone, route, level]`, where it lands."""
         flow = flow.reshape(-1, self.position.numel())
         position = self.position.flatten().expand_as(flow)
         total = arriving.reshape(len(flow), -1).scatter_add(1, position, flow)
@@ -123,8 +124,7 @@ class Network:
 
     def to(self, device: torch.device | str) -> Network:
         """The same network on `device`."""
-        values: dict[str, Any] = {f.name: getattr(self, f.name) for f in fields(self)}
-        return replace(self, **{k: v.to(device) for k, v in values.items() if torch.is_tensor(v)})
+        return map_tensors(self, lambda part: part.to(device))
 
     def routes(self, step: int) -> Routes:
         """The routes that leave at `step`."""
@@ -160,7 +160,7 @@ class Network:
 
     @cached_property
     def _open_ways(self) -> Tensor:
-        ways = self.fare.new_zeros(self.zones, self.zones + 3)
+        ways = self.fare.new_zeros(self.zones, self.fare.shape[2] + 3)
         ways.diagonal().fill_(-torch.inf)
         ways[:, PLUGGED] = -torch.inf
         ways[:, STAY] = 0.0 if self.parking is None else -self.overflow_cost
@@ -170,10 +170,11 @@ class Network:
         zones, levels = self.zones, self.levels
         zone = torch.arange(zones, device=self.device)
         level = torch.arange(levels, device=self.device)
-        drives = (self.drive_steps[step] - 1) * zones + zone
+        destination = zone.repeat(self.fare.shape[2] // zones)  # planning may list each twice
+        drives = (self.drive_steps[step] - 1) * zones + destination
         node = torch.cat([drives, zone[:, None].expand(-1, 3)], 1)
 
-        change = self.fare.new_zeros(zones, zones + 3, levels)
+        change = self.fare.new_zeros(*node.shape, levels)
         change[:, DRIVES] = -self.drive_levels[step, :, :, None]
         change[:, PLUGGED] = self.plug_levels
         allowed = (change >= 0) | (level + change >= self.reserve_levels)

@@ -7,7 +7,7 @@ from dataclasses import dataclass, replace
 import torch
 from torch import Tensor
 
-from torchfleet.model.network import Network
+from torchfleet.model.network import DRIVES, PLUGGED, Network
 
 
 @dataclass(frozen=True)
@@ -32,6 +32,11 @@ class FleetState:
             idle.new_zeros(batch, network.patience_steps, zones, zones),
         )
 
+    def rows(self, rows: slice) -> FleetState:
+        """Some days of the batch."""
+        parts = self.idle, self.arriving, self.plugged, self.waiting
+        return FleetState(self.step, *(part[rows] for part in parts))
+
     def next_day(self) -> FleetState:
         """The state at the end of a day, as the start of the following one."""
         return replace(self, step=0)
@@ -49,6 +54,13 @@ class Action:
     relocate: Tensor  # [batch, origin, destination, level]
     charge: Tensor  # [batch, zone, level]
     discharge: Tensor  # [batch, zone, level]
+
+    @classmethod
+    def of_flows(cls, limited: Tensor, unlimited: Tensor) -> Action:
+        """From the vehicles `[batch, zone, route, level]` on each route's two ways."""
+        return cls(
+            limited[:, :, DRIVES], unlimited[:, :, DRIVES], *limited[:, :, PLUGGED].unbind(2)
+        )
 
     @classmethod
     def stay(cls, state: FleetState) -> Action:

@@ -2,7 +2,6 @@
 
 import math
 import time
-from collections.abc import Callable
 from dataclasses import dataclass, fields
 from functools import partial
 
@@ -20,6 +19,7 @@ from torchfleet.solvers.rounding import SoftAction
 _HOT, _WARM, _COLDEST = 0.03, 0.015, 2e-5
 _COOLING = 0.7
 _FIRST_ROUND, _ROUND_GROWTH = 18, 1.07  # iterations at one temperature
+_SETTLING = 24  # iterations before a plan is drawn from prices
 
 
 @dataclass(frozen=True)
@@ -37,18 +37,16 @@ def solve_by_prices(
     iterations: int = 2000,
     seconds: float = math.inf,
     start: Tensor | None = None,
-    on_round: Callable[[float], None] | None = None,
 ) -> PricedPlan:
     """The best plan and bound found once each day's gap is at most `gap`, or a limit is hit.
 
-    `start[batch, node, zone, route]` holds capacity prices from a similar problem. `on_round`
-    hears the widest gap after each temperature.
+    `start[batch, node, zone, route]` holds capacity prices from a similar problem.
     """
     deadline = time.perf_counter() + seconds
     network, dual = problem.network, PricedLookAhead(problem)
-    prices, habit = _first_prices(dual, start), _first_habit(dual)
+    prices, habit = first_prices(dual, start), first_habit(dual)
     temperature = network.money_scale * (_HOT if start is None else _WARM)
-    curvature = _curvature(dual, prices)
+    curvature = curvature_of(dual, prices)
     best, done, length = None, 0, float(_FIRST_ROUND)
     while True:
         objective = partial(_objective, dual, temperature, habit, prices)
@@ -59,21 +57,23 @@ def solve_by_prices(
             search.step()
             done += 1
         prices = _shaped(search.point, prices)
-        flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature)
-        best = _best_of(best, flows, prices, dual, done)
-        if done >= iterations or time.perf_counter() > deadline:
-            return best
-        widest = math.inf if best.gap.is_meta else float(best.gap.max())
-        if on_round is not None:
-            on_round(widest)
-        if widest <= gap:
-            return best
-        habit = _habit(dual, flows)
+        stopping = done >= iterations or time.perf_counter() > deadline
+        # The gap is seldom less than the temperature, so a careful plan would come too soon.
+        if stopping or temperature <= gap * network.money_scale:
+            steps = min(_SETTLING, iterations // 4)
+            settled = _settled(dual, prices, temperature, habit, steps, deadline)
+            flows = feasible_flows(dual, dual.respond(settled, temperature, habit), temperature)
+            best = _best_of(best, flows, settled, dual, done, gap)
+            if stopping or (not best.gap.is_meta and bool((best.gap <= gap).all())):
+                return best
+        else:
+            flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature, 3)
+        habit = habit_of(dual, flows)
         temperature = max(temperature * _COOLING, network.money_scale * _COLDEST)
         length *= _ROUND_GROWTH
 
 
-def _first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
+def first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
     """`start`, or else requests priced at most of their reward, as if vehicles were plentiful."""
     if start is None:
         start = torch.zeros_like(dual.capacity)
@@ -82,7 +82,7 @@ def _first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
     return Prices(start, start.new_zeros(len(start), 0, 0) if slopes is None else slopes.mean(3))
 
 
-def _first_habit(dual: PricedLookAhead) -> Tensor:
+def first_habit(dual: PricedLookAhead) -> Tensor:
     """Prior odds before any plan is known: in step with capacity, and against empty drives."""
     network = dual.problem.network
     limited = ((dual.reach + 0.1) * network.zones / network.vehicles).log2()
@@ -91,7 +91,7 @@ def _first_habit(dual: PricedLookAhead) -> Tensor:
     return torch.stack([limited, unlimited])
 
 
-def _habit(dual: PricedLookAhead, flows: Flows) -> Tensor:
+def habit_of(dual: PricedLookAhead, flows: Flows) -> Tensor:
     """Prior odds near the shares of the last plan.
 
     With even odds, a price must also keep the crowd off a small route, and the bound pays for
@@ -102,7 +102,7 @@ def _habit(dual: PricedLookAhead, flows: Flows) -> Tensor:
     return (torch.stack([limited, unlimited]) / (flows.sent.sum(3, keepdim=True) + 1)).log2()
 
 
-def _curvature(dual: PricedLookAhead, prices: Prices) -> Tensor:
+def curvature_of(dual: PricedLookAhead, prices: Prices) -> Tensor:
     """Roughly how many vehicles answer to each price, in expectation."""
     network, tail = dual.problem.network, prices.tail
     if tail.numel():
@@ -118,21 +118,55 @@ def _objective(
     return response.total, _flat(dual.slack(response, temperature))
 
 
+def _settled(
+    dual: PricedLookAhead,
+    prices: Prices,
+    temperature: float,
+    habit: Tensor,
+    steps: int,
+    deadline: float,
+) -> Prices:
+    """Prices at which use is closer to supply, which is what a feasible plan needs.
+
+    L-BFGS is quick along the flat directions that lower the bound, but keeps stirring the steep
+    ones. Small steps on the logarithm of the imbalance, with momentum, calm those.
+    """
+    price, speed = prices.capacity, torch.zeros_like(prices.capacity)
+    for _ in range(steps):
+        if time.perf_counter() > deadline:
+            break
+        response = dual.respond(Prices(price + 0.85 * speed, prices.tail), temperature, habit)
+        supply = dual.supply(response, temperature) + 0.02
+        used = (supply - dual.slack(response, temperature).capacity / dual.chance).clamp_(min=0.02)
+        speed = 0.85 * speed + 0.3 * temperature * (used / supply).log2_().clamp_(-2, 2)
+        price = price + speed
+    return Prices(price, prices.tail)
+
+
 def _best_of(
-    old: PricedPlan | None, flows: Flows, prices: Prices, dual: PricedLookAhead, iterations: int
+    old: PricedPlan | None,
+    flows: Flows,
+    prices: Prices,
+    dual: PricedLookAhead,
+    iterations: int,
+    enough: float,
 ) -> PricedPlan:
-    """For each day, the better of the old and new flows, and the tighter of their bounds."""
+    """For each day, the better of the old and new flows, and the tighter of their bounds.
+
+    A day whose gap is `enough` keeps its plan, so that it does not depend on the rest of the batch.
+    """
 
     def pick(use_new: Tensor, new: Tensor, kept: Tensor) -> Tensor:
         return new.where(use_new.view(-1, *[1] * (new.dim() - 1)), kept)
 
     upper = dual.respond(prices).total
     if old is not None:
-        gains = flows.objective > old.lower
+        gains = (flows.objective > old.lower) & (old.gap > enough)
+        tighter = (upper < old.upper) & (old.gap > enough)
         pairs = ((getattr(flows, f.name), getattr(old.flows, f.name)) for f in fields(Flows))
         flows = Flows(*(pick(gains, *pair) for pair in pairs))
-        prices = _shaped(pick(upper < old.upper, _flat(prices), _flat(old.prices)), prices)
-        upper = upper.minimum(old.upper)
+        prices = _shaped(pick(tighter, _flat(prices), _flat(old.prices)), prices)
+        upper = pick(tighter, upper, old.upper)
     gap = relative_gap(flows.objective, upper, dual.problem.network)
     first_move = SoftAction(flows.sent[:, 0], flows.first_level)
     return PricedPlan(flows.objective, upper, gap, iterations, first_move, flows, prices)

@@ -6,6 +6,7 @@ import highspy
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.sparse import coo_array
+from torch import Tensor
 
 from torchfleet.support.errors import SolverError
 
@@ -15,6 +16,7 @@ class Optimum:
     """A solved maximisation."""
 
     objective: float
+    bound: float  # that no solution beats: the objective, unless branching left a gap
     values: np.ndarray  # by column
     duals: np.ndarray  # by row: gain per unit added to its bound; empty for an integer program
 
@@ -78,8 +80,10 @@ def solve(highs: highspy.Highs) -> Optimum:
             "The usual causes are a time limit, and fares or prices of extreme size."
         )
     solution = highs.getSolution()
-    duals = np.array(solution.row_dual if solution.dual_valid else [])
-    return Optimum(highs.getObjectiveValue(), np.array(solution.col_value), duals)
+    objective, values = highs.getObjectiveValue(), np.array(solution.col_value)
+    if solution.dual_valid:
+        return Optimum(objective, objective, values, np.array(solution.row_dual))
+    return Optimum(objective, highs.getInfo().mip_dual_bound, values, np.zeros(0))
 
 
 def solve_whole(highs: highspy.Highs, columns: np.ndarray, relaxed: Optimum) -> Optimum:
@@ -88,5 +92,14 @@ def solve_whole(highs: highspy.Highs, columns: np.ndarray, relaxed: Optimum) -> 
     if np.allclose(values, values.round(), rtol=0, atol=1e-6):
         return relaxed
     index = columns.ravel().astype(np.int32)
+    highs.setOptionValue("solver", "choose")
     highs.changeColsIntegrality(index.size, index, np.ones(index.size, dtype=np.uint8))
-    return solve(highs)
+    try:
+        return solve(highs)
+    finally:
+        highs.changeColsIntegrality(index.size, index, np.zeros(index.size, dtype=np.uint8))
+
+
+def on_host(tensor: Tensor) -> np.ndarray:
+    """`tensor` as an array that HiGHS can read."""
+    return tensor.cpu().numpy()

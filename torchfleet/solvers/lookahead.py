@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 from torch import Tensor
@@ -11,6 +11,8 @@ from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.model.state import Action, FleetState
 from torchfleet.solvers.rounding import SoftAction
+from torchfleet.support.devices import map_tensors
+from torchfleet.support.errors import SolverError
 from torchfleet.uncertainty.tree import ScenarioTree
 
 
@@ -50,6 +52,29 @@ class LookAhead:
         state = FleetState.at_rest(network, days.start, steps.start)
         return cls(network, state, tree, Tail.of_charge(network))
 
+    def rows(self, rows: slice) -> LookAhead:
+        """The problem of some days of the batch."""
+        slopes = None if self.tail.slopes is None else self.tail.slopes[rows]
+        tree = map_tensors(self.tree, lambda part: part[rows])
+        return LookAhead(
+            self.network, self.state.rows(rows), tree, replace(self.tail, slopes=slopes)
+        )
+
+    def days(self) -> list[LookAhead]:
+        """One problem for each day of the batch."""
+        return [self.rows(slice(row, row + 1)) for row in range(len(self.state.idle))]
+
+    def below(self, stage: int) -> LookAhead:
+        """The problems that start, without any vehicle, at the nodes of `stage`."""
+        tree, slopes = self.tree.below(stage), self.tail.slopes
+        if slopes is not None:
+            slopes = slopes.reshape(len(tree.demand), -1, *slopes.shape[2:])
+        empty = self.state.idle.new_zeros(len(tree.demand), *self.state.idle.shape[1:])
+        state = FleetState.at_rest(self.network, empty, self.state.step + stage)
+        # A trace of a request on every pair keeps the solvers from closing its route.
+        state = replace(state, waiting=state.waiting + 1e-9)
+        return LookAhead(self.network, state, tree, replace(self.tail, slopes=slopes))
+
     def worth_at_root(self) -> Tensor:
         """`[batch]`: the terminal value of the fleet as it is now."""
         return self.state.by_level().double() @ self.network.terminal_value
@@ -68,6 +93,18 @@ class Plan:
     gap: Tensor  # [batch]: their distance, as a share of the bound
     iterations: int
     first_move: SoftAction | Action
+
+
+def join_plans(plans: list[Plan]) -> Plan:
+    """The plan of a whole batch from those of its parts."""
+    moves = [plan.first_move for plan in plans]
+    if len({type(move) for move in moves}) > 1:
+        raise SolverError("Time ran out before every day's first move was in whole vehicles.")
+    parts = zip(*(vars(move).values() for move in moves), strict=True)
+    bounds = zip(*((plan.lower, plan.upper, plan.gap) for plan in plans), strict=True)
+    lower, upper, gap = map(torch.cat, bounds)
+    iterations = max(plan.iterations for plan in plans)
+    return Plan(lower, upper, gap, iterations, type(moves[0])(*map(torch.cat, parts)))
 
 
 def relative_gap(lower: Tensor, upper: Tensor, network: Network) -> Tensor:

@@ -38,9 +38,11 @@ class Response:
     prices: Prices
     odds: list[Tensor]  # by stage, [batch, node, zone, route, level], not normalised
     limited_share: Tensor  # [batch, node, zone, route]: of a route's vehicles, on its limited way
-    serve_now: list[Tensor]  # by stage, [batch, node, age, origin, destination]
+    serve_now: list[Tensor]  # by stage, [batch, node, age, origin, destination]; if any wait
     floor: Tensor  # [batch, node, zone, route]: the price below which supply is withheld
     vehicle_value: list[Tensor]  # by stage, [batch, node, zone, level]; in temperatures, if any
+    fleet_value: Tensor  # [batch, steps_left, zone, level]: the same for the fleet at the root
+    queue_value: Tensor  # [batch, age, origin, destination]: of a request waiting at the root
 
 
 class PricedLookAhead:
@@ -81,7 +83,7 @@ class PricedLookAhead:
         problem, tree = self.problem, self.problem.tree
         if temperature == 0:
             prices = Prices(prices.capacity.double(), prices.tail.double())
-        total, price, floor, serve_now = self._suppliers(prices, temperature)
+        total, price, floor, serve_now, queue_value = self._suppliers(prices, temperature)
         dtype, unit = price.dtype, 1 / (temperature or 1)
         limited, unlimited = self.limited_reward.to(dtype) - charged(price), self.open_reward
         if habit is not None:
@@ -116,27 +118,20 @@ class PricedLookAhead:
             serve_now,
             floor,
             values[::-1],
+            later[:, 0],
+            queue_value,
         )
 
     def slack(self, response: Response, temperature: float) -> Prices:
         """Expected supply less use: the gradient of the total. The pass uses up `response`."""
         problem, tree = self.problem, self.problem.tree
         fleet = problem.fleet().float()[:, None]
-        queue = problem.state.waiting.float()[:, None]
-        sent, supply = [], self.capacity * _logistic(response.prices.capacity, temperature)
-        for stage, nodes in enumerate(tree.stages):
-            fleet, odds = tree.descend(stage, fleet), response.odds[stage]
+        sent = []
+        for stage, odds in enumerate(response.odds):
+            fleet = tree.descend(stage, fleet)
             flow = odds.mul_((fleet[:, :, 0] / odds.sum(3))[:, :, :, None])
             sent.append(flow.sum(4))
             fleet = self.routes[stage].arrive(flow, moved_on(fleet))
-            if queue.shape[2]:
-                new = self.capacity[:, nodes, None, :, DRIVES]
-                queue = torch.cat([new, tree.descend(stage, queue)], 2)
-                served = queue * response.serve_now[stage]
-                supply[:, nodes, :, DRIVES] = served.sum(2)
-                queue = (queue - served)[:, :, :-1]
-        if not queue.shape[2]:
-            supply[..., DRIVES] = self.capacity[..., DRIVES] * response.serve_now[0]
         used = torch.cat(sent, 1) * response.limited_share
         used[..., CHARGE] += used[..., DISCHARGE]
 
@@ -145,37 +140,50 @@ class PricedLookAhead:
             wanted = _logistic(problem.tail.slopes - tail[..., None], temperature)
             excess = fleet.sum(4).flatten(2) - wanted @ problem.tail.widths
             tail = self.chance[:, tree.stages[-1], 0] * excess
-        return Prices(supply.sub_(used).mul_(self.chance), tail)
+        return Prices(self.supply(response, temperature).sub_(used).mul_(self.chance), tail)
+
+    def supply(self, response: Response, temperature: float) -> Tensor:
+        """`[batch, node, zone, route]`: the capacity that offers itself at these prices."""
+        supply = self.capacity * _logistic(response.prices.capacity - response.floor, temperature)
+        queue = self.problem.state.waiting.float()[:, None]
+        for stage, serve_now in enumerate(response.serve_now):
+            nodes = self.problem.tree.stages[stage]
+            new = self.capacity[:, nodes, None, :, DRIVES]
+            queue = torch.cat([new, self.problem.tree.descend(stage, queue)], 2)
+            supply[:, nodes, :, DRIVES] = (queue * serve_now).sum(2)
+            queue = (queue * (1 - serve_now))[:, :, :-1]
+        return supply
 
     def _suppliers(
         self, prices: Prices, temperature: float
-    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor]]:
-        """The gain of all but the vehicles, the prices in force, their floor, and who is served."""
+    ) -> tuple[Tensor, Tensor, Tensor, list[Tensor], Tensor]:
+        """The gain of all but the vehicles, then the prices, floor, `serve_now` and `queue_value`."""
         problem, network = self.problem, self.problem.network
         price = prices.capacity.clone()
         floor, chance = torch.zeros_like(price), problem.tree.probability
         floor[..., DRIVES] = -network.lost_penalty
+        queue_value = torch.zeros_like(problem.state.waiting, dtype=price.dtype)
         if network.patience_steps:
-            total, serve_now = self._waiting_requests(price, floor, temperature)
+            total, serve_now, queue_value = self._waiting_requests(price, floor, temperature)
         if temperature == 0:  # a price under its floor only loosens the bound
             own = slice(STAY, None) if network.patience_steps else slice(None)
             price[..., own].clamp_(min=floor[..., own])
-        gain, share = _soft_max(price, floor, temperature)
+        gain, _ = _soft_max(price, floor, temperature)
         gain *= self.capacity
         if network.patience_steps:
             total += (gain[..., STAY:].sum((2, 3)) * chance).sum(1)
         else:
-            total, serve_now = (gain.sum((2, 3)) * chance).sum(1), [share[..., DRIVES]]
+            total, serve_now = (gain.sum((2, 3)) * chance).sum(1), []
         if problem.tail.slopes is not None:
             surplus = problem.tail.slopes - prices.tail[..., None]
             surplus, _ = _soft_max(surplus, surplus.new_zeros(()), temperature)
             by_leaf = (surplus * problem.tail.widths).sum((2, 3))
             total += (by_leaf * chance[:, problem.tree.stages[-1]]).sum(1)
-        return total, price, floor, serve_now
+        return total, price, floor, serve_now, queue_value
 
     def _waiting_requests(
         self, price: Tensor, floor: Tensor, temperature: float
-    ) -> tuple[Tensor, list[Tensor]]:
+    ) -> tuple[Tensor, list[Tensor], Tensor]:
         """Each request's choice of when to be served, worked out backwards; it sets `floor`."""
         problem, network, tree = self.problem, self.problem.network, self.problem.tree
         lost = -network.lost_penalty.to(price.dtype)
@@ -193,7 +201,7 @@ class PricedLookAhead:
             older = tree.expect(stage, worth[:, :, 1:])
             leaving = torch.cat([older - network.wait_cost, lost.expand_as(older[:, :, :1])], 2)
         total += (older[:, 0] * problem.state.waiting).sum((1, 2, 3))
-        return total, serve_now[::-1]
+        return total, serve_now[::-1], older[:, 0]
 
     def _most_on_offer(self) -> Tensor:
         """The capacities if no request had been served before."""

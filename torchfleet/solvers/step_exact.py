@@ -4,9 +4,9 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED
+from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED
 from torchfleet.model.state import Action
-from torchfleet.solvers.highs import LinearProgram, solve, solve_whole
+from torchfleet.solvers.highs import LinearProgram, on_host, solve, solve_whole
 from torchfleet.solvers.step import StepPrices, StepProblem
 
 
@@ -18,14 +18,22 @@ def solve_exact(problem: StepProblem, *, whole: bool = False) -> tuple[Action, S
     """
     network, routes = problem.network, problem.routes
     batch, device = len(problem.idle), problem.idle.device
-    after = _host(routes.value_after(problem.level_value.double()))
-    plug_reward = _host(network.plug_reward(problem.buy_price, problem.sell_price))
-    idle, capacity, slopes = _host(problem.idle), _host(problem.capacity), _host(problem.slopes)
-    allowed, node, position = _host(routes.allowed), _host(routes.node), _host(routes.position)
-    share_up = np.zeros(after.shape) if routes.share_up is None else _host(routes.share_up)
-    limited_reward, on_the_way = _host(problem.limited_reward), _host(problem.on_the_way)
-    open_reward = _host(network.open_reward(problem.step))
-    widths = np.append(np.diff(_host(problem.edges))[:-1], np.inf)
+    after = on_host(routes.value_after(problem.level_value.double()))
+    plug_reward = on_host(network.plug_reward(problem.buy_price, problem.sell_price))
+    idle, capacity, slopes = (
+        on_host(problem.idle),
+        on_host(problem.capacity),
+        on_host(problem.slopes),
+    )
+    allowed, node, position = (
+        on_host(routes.allowed),
+        on_host(routes.node),
+        on_host(routes.position),
+    )
+    share_up = np.zeros(after.shape) if routes.share_up is None else on_host(routes.share_up)
+    limited_reward, on_the_way = on_host(problem.limited_reward), on_host(problem.on_the_way)
+    open_reward = on_host(network.open_reward(problem.step))
+    widths = np.append(np.diff(on_host(problem.edges))[:-1], np.inf)
 
     objective, price, slope = np.zeros(batch), np.zeros(capacity.shape), np.zeros(slopes.shape[:2])
     flow = np.zeros((2, batch, *allowed.shape), dtype=np.int32)
@@ -58,17 +66,9 @@ def solve_exact(problem: StepProblem, *, whole: bool = False) -> tuple[Action, S
         objective[day] = optimum.objective
         price[day], slope[day] = optimum.duals[limits], optimum.duals[groups]
         if whole:
-            highs.setOptionValue("solver", "choose")
             optimum = solve_whole(highs, moves, optimum)
         flow[way, day, zone, route, level] = optimum.values[moves].round()
 
-    limited, unlimited = torch.from_numpy(flow).to(device)
-    action = Action(
-        limited[:, :, DRIVES], unlimited[:, :, DRIVES], *limited[:, :, PLUGGED].unbind(2)
-    )
+    action = Action.of_flows(*torch.from_numpy(flow).to(device))
     prices = StepPrices(torch.tensor(price, device=device), torch.tensor(slope, device=device))
     return action, prices, torch.tensor(objective, device=device)
-
-
-def _host(tensor: Tensor) -> np.ndarray:
-    return tensor.cpu().numpy()

@@ -1,12 +1,17 @@
 """Choosing a device, and seeding work on it."""
 
 import hashlib
+from collections.abc import Callable
+from dataclasses import fields, replace
+from typing import Any, TypeVar
 
 import torch
 
 from torchfleet.support.errors import InputError
 
 DeviceLike = str | torch.device
+
+Record = TypeVar("Record", bound=Any)
 
 
 def choose_device(name: DeviceLike = "auto") -> torch.device:
@@ -20,6 +25,12 @@ def choose_device(name: DeviceLike = "auto") -> torch.device:
     if device.type == "cuda" and not torch.cuda.is_available():
         raise InputError("PyTorch finds no CUDA device here. Use --device cpu.")
     return device
+
+
+def map_tensors(record: Record, change: Callable[[torch.Tensor], torch.Tensor]) -> Record:
+    """A copy of the dataclass `record` with `change` applied to each field that is a tensor."""
+    parts = ((part.name, getattr(record, part.name)) for part in fields(record) if part.init)
+    return replace(record, **{name: change(part) for name, part in parts if torch.is_tensor(part)})
 
 
 def seeded(seed: int, *purpose: object) -> torch.Generator:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, replace
 from functools import cached_property
 from itertools import accumulate, pairwise
 
@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days
+from torchfleet.support.devices import map_tensors
 
 
 @dataclass(frozen=True)
@@ -35,13 +36,29 @@ class ScenarioTree:
         """The nodes of each stage."""
         return [slice(*ends) for ends in pairwise(accumulate(self.widths, initial=0))]
 
-    def __getitem__(self, rows: slice) -> ScenarioTree:
-        return ScenarioTree(self.widths, *(getattr(self, f.name)[rows] for f in fields(self)[1:]))
+    def below(self, stage: int) -> ScenarioTree:
+        """The subtrees whose roots are the nodes of `stage`, as one larger batch."""
+        parts = map_tensors(self, lambda part: self.regroup(stage, part))
+        widths = tuple(width // self.widths[stage] for width in self.widths[stage:])
+        return replace(
+            parts, widths=widths, probability=parts.probability / parts.probability[:, :1]
+        )
 
-    def to(self, device: torch.device) -> ScenarioTree:
-        """The same tree on `device`."""
-        parts = (getattr(self, f.name).to(device) for f in fields(self)[1:])
-        return ScenarioTree(self.widths, *parts)
+    def regroup(self, stage: int, values: Tensor) -> Tensor:
+        """`values[batch, node, ...]`, laid out for the trees of `below(stage)`."""
+        roots = self.widths[stage]
+        parts = [values[:, nodes].unflatten(1, (roots, -1)) for nodes in self.stages[stage:]]
+        return torch.cat(parts, 2).flatten(0, 1)
+
+    def stage_means(self, values: Tensor) -> Tensor:
+        """`[batch, stage, zone, route]`: the expectation of `values[batch, node, zone, route]`."""
+        weighted = values * self.probability[..., None, None].to(values.dtype)
+        return torch.stack([weighted[:, nodes].sum(1) for nodes in self.stages], 1)
+
+    def spread(self, by_stage: Tensor) -> Tensor:
+        """`by_stage[batch, stage, ...]` in every node; its last stage repeats as far as needed."""
+        last = by_stage.shape[1] - 1
+        return by_stage[:, [min(s, last) for s, n in enumerate(self.widths) for _ in range(n)]]
 
     def descend(self, stage: int, amounts: Tensor) -> Tensor:
         """Copy `amounts[batch, node, ...]` from the stage before `stage` to each child."""

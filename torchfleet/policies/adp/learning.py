@@ -115,7 +115,7 @@ def _fit_waiting(
     worth: Tensor,
     rate: float,
 ) -> None:
-    """A request left waiting is worth the better of serving it a step later and leaving it again."""
+    """A request left waiting is worth the better of serving it next step and leaving it again."""
     network = now.network
     loss = (route_values(problem, prices)[:, :, DRIVES] - worth[:, :, None]).where(
         now.state.idle[:, :, None] > 0, -torch.inf

@@ -96,7 +96,7 @@ class ADP(BasePolicy):
 
     def act(self, observation: Observation) -> Action:
         """The moves with the most reward now plus learned value later."""
-        values = self._values_for(observation.network)
+        values = self.values_for(observation.network)
         features = values.features(observation.network, observation.history)
         problem = values.problem(observation, features)
         if self.solver == "exact":
@@ -111,7 +111,8 @@ class ADP(BasePolicy):
         """The mean profit of each round's days, before that round's update."""
         return {"learning_curve": list(self._curve)}
 
-    def _values_for(self, network: Network) -> Values:
+    def values_for(self, network: Network) -> Values:
+        """The learned values, on the device of `network`, which they must fit."""
         require_layout(self.name, self._layout, network)
         assert self._values is not None
         if self._values.level.device != network.device:
@@ -136,7 +137,7 @@ class ADP(BasePolicy):
         )
         rate = 3 / (3 + len(self._curve))
         overnight = self.midnight == "tomorrow"
-        values = self._values_for(network)
+        values = self.values_for(network)
         sweep_back(values, played, self._prices, rate, generator, overnight=overnight)
         return rollout.final, rollout.profit.mean()
 

@@ -14,6 +14,7 @@ from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
 from torchfleet.policies.adp.spar import segment_edges
 from torchfleet.solvers.step import StepProblem
+from torchfleet.support.devices import map_tensors
 
 
 @dataclass(frozen=True)
@@ -47,7 +48,7 @@ class Values:
 
     def to(self, device: torch.device) -> Values:
         """The same values on `device`."""
-        return Values(*(getattr(self, part.name).to(device) for part in fields(self)))
+        return map_tensors(self, lambda part: part.to(device))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """The tensors by name, for a checkpoint."""

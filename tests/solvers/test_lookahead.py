@@ -1,0 +1,138 @@
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.toys import toy_days
+from torchfleet.model.state import Action, FleetState
+from torchfleet.policies.rules import Greedy, Reactive
+from torchfleet.simulate.flow import observe, simulate, step
+from torchfleet.simulate.referee import violations
+from torchfleet.solvers.benders import Benders, solve_by_benders
+from torchfleet.solvers.decomposition import solve_by_prices
+from torchfleet.solvers.extensive import solve_extensive
+from torchfleet.solvers.lookahead import LookAhead, Tail
+from torchfleet.support.errors import SolverError
+from torchfleet.uncertainty.tree import ScenarioTree
+
+
+def random_tree_problem(seed, widths=(1, 2, 2, 6, 6)):
+    """Two steps into a toy day, so that vehicles are on the road and requests wait."""
+    network, days = toy_days(seed, steps=8, days=3)
+    days, generator = days[:1], torch.Generator().manual_seed(seed)
+    state = FleetState.at_rest(network, days.start)
+    for now in range(2):
+        state, _ = step(
+            network, state, Reactive().act(observe(network, state, days)), days.outcome(now)
+        )
+
+    def uniform(*shape):
+        return torch.rand(*shape, generator=generator, dtype=torch.float64)
+
+    leaves = uniform(widths[-1]) + 0.2
+    chance = torch.cat([(leaves / leaves.sum()).view(width, -1).sum(1) for width in widths])[None]
+    nodes = sum(widths)
+    demand, plugs = (3 * uniform(1, nodes, 3, 3)).floor(), (3 * uniform(1, nodes, 3)).floor()
+    demand[:, 0], plugs[:, 0] = days.demand[:, 2], days.free_plugs[:, 2]
+    buy = uniform(1, nodes)
+    tail = Tail.of_charge(network)
+    if seed % 2:
+        slopes = (6 * uniform(1, widths[-1], 3 * network.horizon, 3)).sort(descending=True).values
+        tail = replace(tail, slopes=slopes.float(), widths=torch.tensor([1.0, 2.0, 16.0]))
+    tree = ScenarioTree(widths, chance, demand, plugs, buy, 0.9 * buy)
+    return LookAhead(network, state, tree, tail), observe(network, state, days)
+
+
+@pytest.mark.parametrize("seed", range(8))
+def test_the_three_solvers_agree_and_their_bounds_never_cross(seed):
+    problem, _ = random_tree_problem(seed)
+    optimum = solve_extensive(problem).upper.item()
+    priced = solve_by_prices(problem, gap=0.002, iterations=700)
+    benders = solve_by_benders(problem, Benders(warm_up_iterations=20), gap=1e-5, iterations=200)
+    early = solve_by_prices(problem, gap=1e-9, iterations=3)
+    one_pass = solve_by_benders(problem, Benders(warm_up_iterations=0), gap=1e-9, iterations=1)
+    for plan in (priced, benders, early, one_pass):
+        assert plan.lower.item() - 1e-3 <= optimum <= plan.upper.item() + 1e-3
+    assert priced.gap.item() <= 0.005
+    assert benders.gap.item() <= 1e-5
+
+
+@pytest.mark.parametrize(
+    "variant",
+    [
+        Benders(multi_cut=False, warm_up_iterations=0),
+        Benders(branchings_per_block=2, warm_up_iterations=0),
+        Benders(workers=2, warm_up_iterations=0),
+    ],
+)
+def test_every_variant_of_benders_reaches_the_optimum(variant):
+    problem, _ = random_tree_problem(3)
+    plan = solve_by_benders(problem, variant, gap=1e-5, iterations=400)
+    assert plan.lower.item() == pytest.approx(solve_extensive(problem).upper.item(), rel=1e-4)
+
+
+def test_warm_up_cuts_tighten_the_first_bound():
+    problem, _ = random_tree_problem(2)
+    optimum = solve_extensive(problem).upper.item()
+    cold, warm = (
+        solve_by_benders(
+            problem, Benders(warm_up_iterations=n), gap=1e-6, iterations=1
+        ).upper.item()
+        for n in (0, 150)
+    )
+    assert 0 <= warm - optimum < (cold - optimum) / 5
+
+
+@pytest.mark.parametrize("seed", [1, 2])
+def test_whole_first_moves_are_feasible_and_worth_the_same_to_both_solvers(seed):
+    problem, observation = random_tree_problem(seed)
+    whole = solve_extensive(problem, whole=True)
+    benders = solve_by_benders(problem, gap=1e-4, iterations=200, whole=True)
+    assert benders.lower.item() == pytest.approx(whole.lower.item(), rel=5e-4)
+    assert whole.lower <= solve_extensive(problem).upper + 1e-6
+    for plan in (whole, benders):
+        assert isinstance(plan.first_move, Action)
+        assert not violations(plan.first_move, observation).any()
+
+
+def test_without_time_prices_still_give_a_plan_and_highs_says_why_not():
+    problem, _ = random_tree_problem(0)
+    plan = solve_by_prices(problem, gap=1e-9, seconds=0)
+    assert plan.iterations == 0
+    assert plan.lower <= solve_extensive(problem).upper <= plan.upper
+    with pytest.raises(SolverError, match="time limit"):
+        solve_extensive(problem, seconds=0)
+
+
+@pytest.mark.parametrize("seed", range(4))
+def test_the_hindsight_program_counts_money_as_the_simulator_does(seed):
+    network, days = toy_days(seed, days=3)
+    whole_levels = {
+        "drive_levels": network.drive_levels.ceil(),
+        "plug_levels": network.plug_levels.floor(),
+    }
+    network = replace(network, fractional=False, wait_cost=0.0, **whole_levels)
+    days = days[:1]
+
+    class Clairvoyant:
+        def act(self, observation):
+            tree = ScenarioTree.known(days, slice(observation.step, None))
+            problem = LookAhead(network, observation.state, tree, Tail.of_charge(network))
+            return solve_extensive(problem, whole=True).first_move
+
+    optimum = solve_extensive(LookAhead.in_hindsight(network, days)).upper
+    assert 0.985 * optimum <= simulate(Clairvoyant(), network, days).profit <= optimum + 1e-6
+    assert simulate(Greedy(), network, days).profit < optimum
+
+
+def test_a_day_gets_the_same_plan_alone_and_in_a_batch():
+    network, days = toy_days(0)
+    together = solve_by_prices(LookAhead.in_hindsight(network, days), gap=0.03)
+    alone = solve_by_prices(LookAhead.in_hindsight(network, days[2:3]), gap=0.03)
+    assert alone.upper.item() == pytest.approx(together.upper[2].item(), rel=1e-3)
+
+
+def test_the_decomposition_never_reads_a_tensor_on_the_host():
+    network, days = toy_days(3, steps=4)
+    problem = LookAhead.in_hindsight(network.to("meta"), days[:2])
+    assert solve_by_prices(problem, gap=0.01, iterations=1).upper.is_meta

@@ -1,0 +1,1 @@
+"""Model predictive control over scenario trees, after Jacobsen et al."""

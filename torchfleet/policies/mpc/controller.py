@@ -1,0 +1,233 @@
+"""What the three controllers share: plan over a future, act on its first step, and start again."""
+
+import logging
+import time
+from abc import abstractmethod
+from dataclasses import dataclass, field, replace
+from datetime import date
+from statistics import fmean
+from typing import Any, ClassVar, Literal, Self
+
+import numpy as np
+import torch
+from pydantic import Field, PrivateAttr
+from torch import Tensor
+
+from torchfleet.forecast.base import Forecaster
+from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.forecast.travel import travel_quantiles
+from torchfleet.model.build import build_network
+from torchfleet.model.city import City
+from torchfleet.model.days import History
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
+from torchfleet.model.policy import Observation
+from torchfleet.model.state import Action
+from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
+from torchfleet.policies.mpc.caution import cautious_network, charge_worth
+from torchfleet.policies.mpc.framing import frame, in_city_plugs
+from torchfleet.policies.registry import POLICIES
+from torchfleet.policies.rules import Reactive
+from torchfleet.simulate.batches import plans_per_batch
+from torchfleet.solvers.benders import Benders, solve_by_benders, warm_up
+from torchfleet.solvers.decomposition import solve_by_prices
+from torchfleet.solvers.extensive import solve_extensive
+from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans
+from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.support.devices import DeviceLike, seeded
+from torchfleet.support.errors import InputError, SolverError
+from torchfleet.support.storage import Stored
+from torchfleet.uncertainty.growing import Future
+
+log = logging.getLogger(__name__)
+
+
+@dataclass
+class _Memory:
+    """What is kept between decisions: warm starts and counts, never needed to act."""
+
+    planning: tuple[Network, Network] | None = None  # a network, and the cautious form of it
+    expects: tuple[tuple[date, ...], int] | None = None  # the days and step that `prices` are for
+    prices: Tensor | None = None  # [batch, stage, zone, route]
+    gaps: list[float] = field(default_factory=list)
+    iterations: list[int] = field(default_factory=list)
+    variance_kept: list[float] = field(default_factory=list)
+    fallbacks: int = 0
+
+
+class Controller(BasePolicy):
+    """Receding-horizon control. A subclass says what future to plan for."""
+
+    needs_forecaster: ClassVar[bool] = True
+
+    horizon: int | None = Field(default=None, ge=1)
+    """Steps planned, the present one included. Unset: 4 with a tail, 20 without."""
+    tail: str | None = "adp"
+    """What follows the horizon: `adp` (trained here), an adp checkpoint, or null (the penalty)."""
+    target_charge: float = Field(default=0.8, ge=0, le=1)
+    """Without a tail, vehicles that end the horizon under this state of charge are penalised."""
+    shortfall_cost: float = Field(default=1.0, ge=0)
+    """That penalty for a whole battery's shortfall, in trips' worth."""
+    shortfall_cap: float | None = Field(default=None, ge=0)
+    """The most that penalty takes from one vehicle, in trips' worth."""
+    travel_quantile: float | None = Field(default=None, ge=0.5, lt=1)
+    """Plan with this quantile of travel time and energy. Unset: with the usual values."""
+    safety_margin: float = Field(default=0.0, ge=0, lt=1)
+    """State of charge that plans keep in hand, above the fleet's reserve."""
+    solver: Literal["prices", "benders", "extensive"] = "prices"
+    """Price decomposition in torch, nested Benders, or the whole tree in HiGHS."""
+    benders: Benders = Benders()
+    """The variant of nested Benders."""
+    gap: float = Field(default=0.005, gt=0, lt=1)
+    """The certified gap at which a solver stops."""
+    iterations: int = Field(default=60, ge=1)
+    """The most price updates or Benders passes for one decision."""
+    seconds: float | None = Field(default=None, gt=0)
+    """Time limit for one decision. Unset: half a step."""
+
+    _forecaster: Forecaster | None = None
+    _adp: ADP | None = None
+    _facts: dict[str, Any] = PrivateAttr(default_factory=dict)
+    _arrays: dict[str, np.ndarray] = PrivateAttr(default_factory=dict)
+    _memory: _Memory = PrivateAttr(default_factory=_Memory)
+
+    @abstractmethod
+    def _imagine(
+        self, forecaster: Forecaster, history: History, steps: int, generator: torch.Generator
+    ) -> Future:
+        """The future to plan for, over the `steps` after one day's `history`."""
+
+    def with_tail(self, adp: ADP) -> Self:
+        """Take the values of a trained `adp` as the tail, so that `fit` need not train one."""
+        self._adp, self._facts["tail_given"] = adp, True
+        return self
+
+    def fit(
+        self,
+        past: City,
+        fleet: Fleet | None = None,
+        forecaster: Forecaster | None = None,
+        *,
+        seed: int = 0,
+        device: DeviceLike = "auto",
+    ) -> Self:
+        """Keep the forecaster and the travel quantiles, and get the values of the tail."""
+        network = build_network(past, fleet)
+        if self.tail not in (None, ADP.name) and not self._facts.get("tail_given"):
+            saved = POLICIES.load(str(self.tail))
+            if not isinstance(saved, ADP):
+                raise InputError(f"{self.tail}: the tail must be an adp, and this is {saved.name}.")
+            self._adp = saved
+        self._forecaster = forecaster_or_default(forecaster, past, seed, device)
+        self._forecaster.check(past)
+        if self.tail == ADP.name and not self._facts.get("tail_given"):
+            self._adp = ADP().fit(past, fleet, self._forecaster, seed=seed, device=device)
+        if self._adp is not None:
+            self._adp.values_for(network)
+        self._facts |= {"layout": layout_of(network), "seed": seed}
+        self._arrays = {} if past.plugs is None else {"city_plugs": past.plugs}
+        if self.travel_quantile is not None:
+            travel = travel_quantiles(past, self.travel_quantile, fleet)
+            self._arrays["travel_ratios"] = np.stack([travel.minutes_ratio, travel.kwh_ratio])
+        self._memory = _Memory()
+        return self
+
+    def act(self, observation: Observation) -> Action:
+        """The first step of the best plan found in time, or a safe action if there is none."""
+        require_layout(self.name, self._facts.get("layout"), observation.network)
+        deadline = time.perf_counter() + (self.seconds or 30 * observation.network.step_minutes)
+        planned = replace(observation, network=self._planning(observation.network))
+        try:
+            move = self._solve(self.look_ahead(planned), observation, deadline).first_move
+        except SolverError as error:
+            if not self._memory.fallbacks:
+                log.warning(
+                    "%s takes a safe action at step %d: %s", self.name, observation.step, error
+                )
+            self._memory.fallbacks += len(observation.requests)
+            return (self._adp or Reactive()).act(observation)
+        return move if isinstance(move, Action) else whole_vehicles(move, planned)
+
+    def look_ahead(self, observation: Observation) -> LookAhead:
+        """The problem that this controller solves on seeing `observation`."""
+        network, forecaster = observation.network, self._forecaster
+        assert forecaster is not None
+        horizon = self.horizon or (20 if self._adp is None else 4)
+        steps = min(horizon, network.steps - observation.step) - 1
+        history, plug_ratio = in_city_plugs(observation, self._arrays.get("city_plugs"))
+        futures = []
+        # Each day draws from a stream of its own, so that no day's plan depends on another's.
+        for row, day in enumerate(history.dates):
+            generator = seeded(self._facts["seed"], day, observation.step)
+            futures.append(self._imagine(forecaster, history.rows([row]), steps, generator))
+            self._memory.variance_kept += futures[-1].variance_kept
+        worth = charge_worth(network, self.target_charge, self.shortfall_cost, self.shortfall_cap)
+        values = None if self._adp is None else self._adp.values_for(network)
+        return frame(observation, futures, plug_ratio, values, worth)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Counts over all decisions since `fit` or loading."""
+        memory = self._memory
+        means = {
+            "mean_gap": memory.gaps,
+            "mean_iterations": memory.iterations,
+            "variance_kept": memory.variance_kept,
+        }
+        return {"fallbacks": memory.fallbacks} | {k: fmean(v) for k, v in means.items() if v}
+
+    def _planning(self, network: Network) -> Network:
+        memory = self._memory
+        if memory.planning is None or memory.planning[0] is not network:
+            stored = self._arrays.get("travel_ratios")
+            ratios = None if stored is None else torch.tensor(stored)
+            memory.planning = network, cautious_network(network, ratios, self.safety_margin)
+        return memory.planning[1]
+
+    def _solve(self, problem: LookAhead, observation: Observation, deadline: float) -> Plan:
+        memory, tree, dates = self._memory, problem.tree, observation.history.dates
+        last = memory.prices if memory.expects == (dates, observation.step) else None
+        memory.expects, plans, found = None, [], []
+        batch = plans_per_batch(problem.network, sum(tree.widths))
+        for first in range(0, len(dates), batch):
+            rows, left = slice(first, first + batch), deadline - time.perf_counter()
+            part, start = problem.rows(rows), None if last is None else tree.spread(last[rows, 1:])
+            plan: Plan
+            if self.solver == "extensive":
+                plans.append(solve_extensive(part, whole=True, seconds=left))
+                continue
+            limits: dict[str, Any] = {"gap": self.gap, "iterations": self.iterations}
+            if self.solver == "prices":
+                plan = priced = solve_by_prices(part, **limits, seconds=left, start=start)
+                prices = priced.prices
+            else:
+                prices = warm_up(part, self.benders, self.gap, left, start)
+                left = deadline - time.perf_counter()
+                plan = solve_by_benders(
+                    part, self.benders, **limits, seconds=left, whole=True, start=prices
+                )
+            plans.append(plan)
+            found.append(part.tree.stage_means(prices.capacity))
+        plan = join_plans(plans)
+        if plan.upper.isnan().any() or plan.lower.isnan().any():
+            raise SolverError("The plan's value is not a number.")
+        if found and len(tree.widths) > 1:
+            memory.expects, memory.prices = (dates, observation.step + 1), torch.cat(found)
+        memory.gaps += plan.gap[plan.gap.isfinite()].tolist()
+        memory.iterations.append(plan.iterations)
+        return plan
+
+    def _learned(self) -> Stored:
+        stored = Stored({"own": self._facts}, dict(self._arrays))
+        for name, part in (("forecaster", self._forecaster), ("adp", self._adp)):
+            if part is not None:
+                stored.nest(name, part._pack())
+        return stored
+
+    def _restore(self, learned: Stored) -> None:
+        self._facts = learned.facts["own"]
+        self._arrays = {key: array for key, array in learned.arrays.items() if "/" not in key}
+        if "forecaster" in learned.facts:
+            self._forecaster = FORECASTERS.unpack(learned.part("forecaster"))
+        if "adp" in learned.facts:
+            self._adp = ADP._unpack(learned.part("adp"))
