@@ -1,5 +1,6 @@
 """A CVXPY cone program, compiled once and then handed straight to Clarabel."""
 
+import copy
 from collections.abc import Mapping
 from typing import Any
 
@@ -32,7 +33,6 @@ class CompiledProgram:
             parameter.value = np.zeros(parameter.shape)
         data, _, _ = problem.get_problem_data(_RowsAsWritten(), enforce_dpp=True)  # type: ignore[arg-type]
         self._program = program = data[cp.settings.PARAM_PROB]
-        self._cones = dims_to_solver_cones(program.cone_dims)
 
         # CVXPY lists the tips of a constraint's cones first; Clarabel wants each cone together.
         order, first = [], 0
@@ -45,13 +45,27 @@ class CompiledProgram:
             order.append(rows)
         self._order = np.concatenate(order)
 
-    def solve(self, values: Mapping[cp.Parameter, np.ndarray]) -> tuple[float, np.ndarray] | None:
-        """The least cost and its point, to be read with `value`; None if none was found."""
+    def solve(
+        self, values: Mapping[cp.Parameter, np.ndarray], zeros: Mapping[cp.Variable, np.ndarray]
+    ) -> tuple[float, np.ndarray] | None:
+        """The least cost and its point, to be read with `value`; None if none was found.
+
+        `zeros` marks entries of variables that can only be zero, which are left out.
+        """
         by_id = {parameter.id: value for parameter, value in values.items()}
         costs, constant, matrix, offset = self._program.apply_parameters(by_id)
-        matrix, offset = -matrix[self._order].tocsc(), offset[self._order]
+        free, point = np.ones(len(costs), dtype=bool), np.zeros(len(costs))
+        for variable, zero in zeros.items():
+            self.value(variable, free)[zero] = False
+        matrix, costs = -matrix[:, free], costs[free]
         matrix.eliminate_zeros()
-        matrix.sort_indices()
+
+        dims = copy.copy(self._program.cone_dims)
+        idle = (np.bincount(matrix.indices, minlength=len(offset)) == 0) & (offset >= 0)
+        idle[: dims.zero] = idle[dims.zero + dims.nonneg :] = False
+        dims.nonneg -= int(idle.sum())
+        rows, cones = self._order[~idle], dims_to_solver_cones(dims)
+        matrix, offset = matrix[rows].sorted_indices(), offset[rows]
         no_squares = scipy.sparse.csc_array((len(costs), len(costs)))
 
         settings = clarabel.DefaultSettings()
@@ -60,12 +74,11 @@ class CompiledProgram:
         settings.tol_gap_rel = settings.tol_feas = TOLERANCE
         for careful in False, True:
             settings.iterative_refinement_enable = careful
-            solver = clarabel.DefaultSolver(
-                no_squares, costs, matrix, offset, self._cones, settings
-            )
+            solver = clarabel.DefaultSolver(no_squares, costs, matrix, offset, cones, settings)
             found = solver.solve()
             if found.status in USABLE and np.isfinite(found.obj_val):
-                return found.obj_val + float(constant), np.array(found.x)
+                point[free] = found.x
+                return found.obj_val + float(constant), point
         return None
 
     def value(self, variable: cp.Variable, point: np.ndarray) -> np.ndarray:

@@ -41,11 +41,15 @@ class BalancingProgram:
         scaled = _in_units(situation, unit, model.layout.fairness_power)
         values = [value.detach().cpu().numpy() for value in (*model.values(scaled), 1 / unit)]
         parameters = *model.parameters, self._one_vehicle
+        arcs = model.layout.arcs
+        at_origin = ready.detach().cpu().numpy()[:, arcs.kind, arcs.status, arcs.origin]
+        nobody = (at_origin == 0) & (arcs.period == 0)
 
         flows, violation = np.zeros((len(ready), model.flows.size)), np.zeros(len(ready))
         self.costs = np.full(len(ready), np.nan)
         for row in np.flatnonzero(situation.finite().cpu().numpy()):
-            found = compiled.solve({p: v[row] for p, v in zip(parameters, values, strict=True)})
+            given = {p: v[row] for p, v in zip(parameters, values, strict=True)}
+            found = compiled.solve(given, {model.flows: nobody[row]})
             if found is not None:
                 cost, point = found[0], found[1].clip(min=0)
                 self.costs[row], flows[row] = (
