@@ -74,6 +74,12 @@ def test_chunks_may_end_inside_a_quoted_field(tmp_path, clean, monkeypatch):
     assert_same_city(read_city(path), clean)
 
 
+def test_parquet_is_read_in_windows(tmp_path, clean, monkeypatch):
+    monkeypatch.setattr(sheets, "WINDOW_ROWS", 200)
+    monkeypatch.setattr(sheets, "CHUNK_ROWS", 150)
+    assert_same_city(read_city(saved(tmp_path, ROWS, "trips.parquet")), clean)
+
+
 def test_columns_map_unknown_names_and_numbers(tmp_path, clean):
     path = saved(tmp_path, ROWS.rename({"pickup_time": "Abfahrt"}))
     with pytest.raises(InputError, match=r"(?s)no column for pickup_time.*Abfahrt.*--columns"):

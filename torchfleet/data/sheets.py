@@ -18,7 +18,8 @@ from torchfleet.support.errors import InputError
 
 log = logging.getLogger(__name__)
 
-CHUNK_ROWS = 250_000
+CHUNK_ROWS = 2**18
+WINDOW_ROWS = 2**22  # of Parquet at a time, or polars would decode the whole file ahead of us
 CHUNK_CHARACTERS = 2**24
 TOP_ROWS = 50  # searched for a header
 OVERFLOW = "overflow"  # a column for fields beyond the header's
@@ -114,8 +115,10 @@ def _parquet(member: Member) -> Sheet:
     def chunks(skip: int, width: int, needed: Sequence[int]) -> Chunks:
         frame = scan().select(pl.nth(column).alias(str(column)) for column in needed)
         try:
-            for chunk in frame.collect_batches(chunk_size=CHUNK_ROWS):
-                yield chunk, len(chunk) / max(rows, 1)
+            for start in range(0, rows, WINDOW_ROWS):
+                window = frame.slice(start, WINDOW_ROWS)
+                for chunk in window.collect_batches(chunk_size=CHUNK_ROWS):
+                    yield chunk, len(chunk) / rows
         except failures as error:
             raise damaged(error) from error
 

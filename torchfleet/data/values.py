@@ -29,11 +29,6 @@ def as_ids(cells: pl.Series) -> pl.Series:
     return text.str.replace(r"^0*(\d+)(?:[.,]0{1,2})?$", "$1")
 
 
-def id_of(text: str) -> str:
-    """One id, spelt as `as_ids` spells it."""
-    return str(as_ids(pl.Series([text])).item() or "")
-
-
 def decimal_marks(cells: pl.Series) -> set[str]:
     """The marks that some value shows to be decimal: 1,5 does, and 1,500 does not."""
     text = _digits(cells)
