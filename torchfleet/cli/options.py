@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter
 
+from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 if TYPE_CHECKING:
@@ -42,23 +43,6 @@ class Common:
     """auto, cpu or cuda."""
     json: bool = False
     """Print one JSON object, and nothing else, on stdout."""
-
-
-@Parameter(name="*", group="Reading trips", negative="")
-@dataclass(kw_only=True)
-class Reading:
-    """Short forms of keys in a config's `data` block."""
-
-    zones: int | None = None
-    """How many zones to make."""
-    zone_file: Path | None = None
-    """Where the trips' zone ids are: centroids, WKT, GeoJSON or a shapefile."""
-    timezone: str | None = None
-    """The city's time zone, such as America/New_York."""
-
-    def changes(self) -> dict[str, Any]:
-        """These options as dotted keys of a study."""
-        return {f"data.{key}": value for key, value in vars(self).items()}
 
 
 def study_from(

@@ -6,8 +6,9 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, Inputs, Policies, Reading, study_from
+from torchfleet.cli.options import Common, Inputs, Policies, study_from
 from torchfleet.cli.printing import messages, show
+from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 if TYPE_CHECKING:

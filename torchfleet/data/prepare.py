@@ -11,6 +11,7 @@ from typing import Any
 
 from torchfleet.data.case import read_case
 from torchfleet.data.files import expand, listed
+from torchfleet.data.hong_kong import SYSTEMS, hong_kong
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.store import city_file, load_city
 from torchfleet.data.synthetic import synthetic_city
@@ -51,6 +52,8 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
             include={"zones", "step_minutes", "test_days"}, exclude_none=True
         )
         city = synthetic_city(**grid)
+    elif os.fspath(ready[0]) in SYSTEMS:
+        city = _adjusted(hong_kong(os.fspath(ready[0])), settings)
     else:
         read = read_case if ready[0].suffix == ".npz" else load_city
         city = _adjusted(read(ready[0]), settings)
@@ -64,7 +67,7 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
 
 
 def _is_ready(path: Path) -> bool:
-    whole = os.fspath(path) == SYNTHETIC or path.suffix in (".npz", ".safetensors")
+    whole = os.fspath(path) in (SYNTHETIC, *SYSTEMS) or path.suffix in (".npz", ".safetensors")
     return whole or city_file(path).is_file()
 
 

@@ -6,7 +6,7 @@ import logging
 import platform
 import sys
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, TypeVar, cast
 
 from torchfleet.data.prepare import prepare_city
 from torchfleet.evaluate.checkpoints import SUFFIX, Checkpoints
@@ -18,7 +18,9 @@ from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
+from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
+from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.registry import POLICIES
 from torchfleet.support.component import Component, Registry
 from torchfleet.support.devices import choose_device
@@ -52,6 +54,7 @@ class Pipeline:
         home = Path("checkpoints", self.city.name) if out is None else self.folder / "checkpoints"
         self.checkpoints = Checkpoints(home)
         self._forecaster: Forecaster | None = None
+        self._trained_adp: ADP | None = None
 
     @property
     def learns(self) -> bool:
@@ -107,6 +110,8 @@ class Pipeline:
             if spec.endswith(SUFFIX):
                 stem = Path(spec).stem
                 name = spec if stem in ready or stem in self._unfitted else stem
+            elif spec == ADP.name:
+                policy = self._adp(reuse, keep)
             elif isinstance(policy, BasePolicy) and spec in POLICIES.homes:
                 policy = self._built_in(policy, reuse, keep)
             elif callable(fit := getattr(policy, "fit", None)):
@@ -140,11 +145,20 @@ class Pipeline:
                 "Give at least two whole days, with data.test_days above 0."
             )
 
+    def _adp(self, reuse: bool, keep: bool) -> ADP:
+        """The study's `adp`, trained once for itself and for every controller's tail."""
+        if self._trained_adp is None:
+            unfitted = ADP.parse(self.study.policy.get(ADP.name, {}))
+            self._trained_adp = cast(ADP, self._built_in(unfitted, reuse, keep))
+        return self._trained_adp
+
     def _built_in(self, policy: BasePolicy, reuse: bool, keep: bool) -> BasePolicy:
         study, path = self.study, self.checkpoints.path(policy.name)
         if reuse and (saved := self._saved(POLICIES, policy)):
             return saved
         forecaster = self.forecaster(keep=keep) if policy.needs_forecaster else None
+        if isinstance(policy, Controller) and policy.tail == ADP.name:
+            policy.with_tail(self._adp(reuse, keep))
         keep = keep and not (reuse and (path.exists() or forecaster is None))
         if keep:
             policy.resume_from(path.with_suffix(".progress"))

@@ -10,6 +10,7 @@ from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet, PerZone
 from torchfleet.model.network import LEVEL_PARTS, Network
+from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
 
 VEHICLES_PER_PLUG = 8
@@ -43,15 +44,6 @@ def traffic_of(drive_steps: np.ndarray, drive_levels: np.ndarray) -> tuple[int, 
     first: dict[bytes, int] = {}
     drives = enumerate(zip(drive_steps, drive_levels, strict=True))
     return tuple(first.setdefault(a.tobytes() + b.tobytes(), step) for step, (a, b) in drives)
-
-
-def apportion(total: int, weights: np.ndarray) -> np.ndarray:
-    """Whole numbers that sum to `total`, in proportion to `weights` (largest remainders)."""
-    weights = weights if weights.sum() > 0 else np.ones(len(weights))
-    exact = total * (weights / weights.sum())
-    counts = np.floor(exact).astype(np.int64)
-    counts[np.argsort(counts - exact, kind="stable")[: total - counts.sum()]] += 1
-    return np.asarray(counts)
 
 
 def _money_scale(city: City, rules: dict[str, Any]) -> float:

@@ -41,6 +41,10 @@ class FleetState:
         """The state at the end of a day, as the start of the following one."""
         return replace(self, step=0)
 
+    def by_steps_left(self) -> Tensor:
+        """`[batch, steps_left, zone, level]`: every vehicle, with the idle ones at index 0."""
+        return torch.cat([self.idle[:, None], self.arriving[:, :-1]], 1)
+
     def by_level(self) -> Tensor:
         """`[batch, level]`: all vehicles, those on the road at the level they arrive with."""
         return self.idle.sum(1) + self.arriving.sum((1, 2))

@@ -8,7 +8,7 @@ from functools import partial
 import torch
 from torch import Tensor
 
-from torchfleet.model.network import DRIVES
+from torchfleet.model.network import DRIVES, STAY
 from torchfleet.solvers.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead import LookAhead, Plan, relative_gap
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
@@ -46,11 +46,10 @@ def solve_by_prices(
     network, dual = problem.network, PricedLookAhead(problem)
     prices, habit = first_prices(dual, start), first_habit(dual)
     temperature = network.money_scale * (_HOT if start is None else _WARM)
-    curvature = curvature_of(dual, prices)
     best, done, length = None, 0, float(_FIRST_ROUND)
+    objective = partial(_objective, dual, temperature, habit, prices)
+    search = BatchedLBFGS(objective, _flat(prices), temperature / curvature_of(dual, prices, habit))
     while True:
-        objective = partial(_objective, dual, temperature, habit, prices)
-        search = BatchedLBFGS(objective, _flat(prices), temperature / curvature)
         for _ in range(min(round(length), iterations - done)):
             if time.perf_counter() > deadline:
                 break
@@ -69,8 +68,10 @@ def solve_by_prices(
         else:
             flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature, 3)
         habit = habit_of(dual, flows)
-        temperature = max(temperature * _COOLING, network.money_scale * _COLDEST)
-        length *= _ROUND_GROWTH
+        sharper = min(1 / _COOLING, temperature / (network.money_scale * _COLDEST))
+        temperature, length = temperature / sharper, length * _ROUND_GROWTH
+        objective = partial(_objective, dual, temperature, habit, prices)
+        search.restart(objective, temperature / curvature_of(dual, prices, habit), sharper)
 
 
 def first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
@@ -88,7 +89,9 @@ def first_habit(dual: PricedLookAhead) -> Tensor:
     limited = ((dual.reach + 0.1) * network.zones / network.vehicles).log2()
     unlimited = torch.zeros_like(limited)
     unlimited[..., DRIVES] = -5
-    return torch.stack([limited, unlimited])
+    used = dual.reach.clamp(max=network.vehicles / network.zones)
+    used[..., STAY:].clamp_(max=0.2 * network.vehicles / network.zones)
+    return torch.stack([limited, unlimited, _offered(dual, used)])
 
 
 def habit_of(dual: PricedLookAhead, flows: Flows) -> Tensor:
@@ -99,16 +102,26 @@ def habit_of(dual: PricedLookAhead, flows: Flows) -> Tensor:
     """
     limited = flows.limited + dual.reach.clamp(0.01, 1)
     unlimited = flows.sent - flows.limited + 2
-    return (torch.stack([limited, unlimited]) / (flows.sent.sum(3, keepdim=True) + 1)).log2()
+    shares = torch.stack([limited, unlimited]) / (flows.sent.sum(3, keepdim=True) + 1)
+    return torch.cat([shares.log2(), _offered(dual, flows.limited)[None]])
 
 
-def curvature_of(dual: PricedLookAhead, prices: Prices) -> Tensor:
+def _offered(dual: PricedLookAhead, used: Tensor) -> Tensor:
+    """Odds against offering what will not be `used`, which would otherwise need a subsidy."""
+    odds = ((used + 1.5) / (dual.capacity - used).clamp(min=1e-3)).log2().clamp_(max=0)
+    if dual.problem.network.patience_steps:
+        odds[..., DRIVES] = 0
+    return odds
+
+
+def curvature_of(dual: PricedLookAhead, prices: Prices, habit: Tensor | None = None) -> Tensor:
     """Roughly how many vehicles answer to each price, in expectation."""
     network, tail = dual.problem.network, prices.tail
     if tail.numel():
         leaves = dual.chance[:, dual.problem.tree.stages[-1], 0]
         tail = (leaves * network.vehicles / tail.shape[2]).expand_as(tail)
-    return _flat(Prices(dual.chance * dual.reach.clamp(0.3, max(1, network.vehicles)), tail))
+    answering = dual.reach if habit is None else dual.reach * (2 * habit[2].exp2()).clamp(max=1)
+    return _flat(Prices(dual.chance * answering.clamp(0.3, max(1, network.vehicles)), tail))
 
 
 def _objective(
@@ -129,16 +142,21 @@ def _settled(
     """Prices at which use is closer to supply, which is what a feasible plan needs.
 
     L-BFGS is quick along the flat directions that lower the bound, but keeps stirring the steep
-    ones. Small steps on the logarithm of the imbalance, with momentum, calm those.
+    ones. Small steps on the logarithm of the imbalance, with momentum, calm those. They
+    shrink on any day whose objective rises.
     """
     price, speed = prices.capacity, torch.zeros_like(prices.capacity)
+    rate = torch.full_like(price[:, :1, :1, :1], 0.2 * temperature)
+    last = torch.full_like(rate, torch.inf, dtype=torch.float64)
     for _ in range(steps):
         if time.perf_counter() > deadline:
             break
         response = dual.respond(Prices(price + 0.85 * speed, prices.tail), temperature, habit)
         supply = dual.supply(response, temperature) + 0.02
         used = (supply - dual.slack(response, temperature).capacity / dual.chance).clamp_(min=0.02)
-        speed = 0.85 * speed + 0.3 * temperature * (used / supply).log2_().clamp_(-2, 2)
+        rising, last = response.total.view_as(last) > last, response.total.view_as(last)
+        rate = torch.where(rising, 0.75 * rate, rate)
+        speed = 0.85 * speed * ~rising + rate * (used / supply).log2_().clamp_(-2, 2)
         price = price + speed
     return Prices(price, prices.tail)
 

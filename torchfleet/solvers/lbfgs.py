@@ -12,7 +12,7 @@ from torch import Tensor
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # [batch, n] -> [batch], [batch, n]
 
-_MEMORY = 12
+_MEMORY = 20
 
 
 class BatchedLBFGS:
@@ -25,6 +25,16 @@ class BatchedLBFGS:
         self._length = start.new_ones(len(start), 1)
         self._scale = 0.5 * self._length
         self._memory: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+
+    def restart(self, objective: Objective, inverse_curvature: Tensor, sharper: float) -> None:
+        """Go on with a like objective whose curvature is `sharper` times the last one's."""
+        self._objective, self._diagonal = objective, inverse_curvature
+        self.value, self._gradient = objective(self.point)
+        self._length = torch.ones_like(self._length)
+        pairs = [
+            (move / sharper, change, inverse * sharper) for move, change, inverse in self._memory
+        ]
+        self._memory = deque(pairs, maxlen=_MEMORY)
 
     def step(self) -> None:
         """Evaluate the objective once, and keep the new point in the rows where it is better."""

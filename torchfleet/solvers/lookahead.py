@@ -81,7 +81,7 @@ class LookAhead:
 
     def fleet(self) -> Tensor:
         """`[batch, steps_left, zone, level]`: every vehicle, by steps until it is idle."""
-        return torch.cat([self.state.idle[:, None], self.state.arriving[:, :-1]], 1)
+        return self.state.by_steps_left()
 
 
 @dataclass(frozen=True)

@@ -78,12 +78,13 @@ class PricedLookAhead:
     ) -> Response:
         """The backward pass. At temperature 0 its total, in float64, is a certified bound.
 
-        Above 0, `habit[limited or open, batch, node, zone, route]` gives prior odds, in doublings.
+        Above 0, `habit[3, batch, node, zone, route]` gives prior odds, in doublings: of a vehicle
+        taking the limited way, of it taking the open way, and of the capacity being offered.
         """
         problem, tree = self.problem, self.problem.tree
         if temperature == 0:
             prices = Prices(prices.capacity.double(), prices.tail.double())
-        total, price, floor, serve_now, queue_value = self._suppliers(prices, temperature)
+        total, price, floor, serve_now, queue_value = self._suppliers(prices, temperature, habit)
         dtype, unit = price.dtype, 1 / (temperature or 1)
         limited, unlimited = self.limited_reward.to(dtype) - charged(price), self.open_reward
         if habit is not None:
@@ -155,13 +156,15 @@ class PricedLookAhead:
         return supply
 
     def _suppliers(
-        self, prices: Prices, temperature: float
+        self, prices: Prices, temperature: float, habit: Tensor | None
     ) -> tuple[Tensor, Tensor, Tensor, list[Tensor], Tensor]:
-        """The gain of all but the vehicles, then the prices, floor, `serve_now` and `queue_value`."""
+        """The gain of all but the vehicles, and four more fields of the `Response`."""
         problem, network = self.problem, self.problem.network
         price = prices.capacity.clone()
         floor, chance = torch.zeros_like(price), problem.tree.probability
         floor[..., DRIVES] = -network.lost_penalty
+        if habit is not None:
+            floor -= temperature * habit[2]
         queue_value = torch.zeros_like(problem.state.waiting, dtype=price.dtype)
         if network.patience_steps:
             total, serve_now, queue_value = self._waiting_requests(price, floor, temperature)

@@ -5,11 +5,13 @@ The later value is linear in each vehicle's charge, and concave in the number of
 """
 
 from dataclasses import dataclass
+from typing import Self
 
 import torch
 from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED, Network, Routes
+from torchfleet.model.policy import Observation
 
 
 @dataclass(frozen=True)
@@ -27,6 +29,21 @@ class StepProblem:
     slopes: Tensor  # [batch, group, segment], not increasing along a group's segments
     edges: Tensor  # [segment + 1]: whole counts from 0; the last segment has no end
     on_the_way: Tensor  # [batch, group]: vehicles that join the group whatever happens now
+
+    @classmethod
+    def at(
+        cls, observation: Observation, level_value: Tensor, slopes: Tensor, edges: Tensor
+    ) -> Self:
+        """The problem of `observation` under these values. Its tensors are fresh, to adjust."""
+        network, state = observation.network, observation.state
+        capacity = network.capacity(observation.requests, observation.free_plugs)
+        on_the_way = state.arriving.reshape(len(capacity), slopes.shape[1], -1)
+        return cls(
+            *(network, state.step, state.idle, capacity),
+            network.limited_reward(state.step).repeat(len(capacity), 1, 1),
+            *(observation.buy_price, observation.sell_price, level_value, slopes, edges),
+            on_the_way.sum(2, dtype=on_the_way.dtype),
+        )
 
     @property
     def routes(self) -> Routes:

@@ -21,7 +21,7 @@ _RECENT_DAYS = 56
 class DaySampler:
     """Draws days like the latest training days: each has the date and prices of one of them."""
 
-    forecaster: Forecaster
+    forecaster: Forecaster | None  # None draws the training days themselves
     city: City
     network: Network
     like: Days
@@ -29,12 +29,19 @@ class DaySampler:
 
     @classmethod
     def of(
-        cls, forecaster: Forecaster, city: City, fleet: Fleet | None, seed: int, device: DeviceLike
+        cls,
+        forecaster: Forecaster | None,
+        city: City,
+        fleet: Fleet | None,
+        seed: int,
+        device: DeviceLike,
     ) -> DaySampler:
         """A sampler for the training days of `city`, with its network on `device`."""
-        forecaster.check(city)
         network, past = build_network(city, fleet), city.training
-        like = days_of(past.select(slice(-_RECENT_DAYS, None)), network, fleet)
+        if forecaster is not None:
+            forecaster.check(city)
+            past = past.select(slice(-_RECENT_DAYS, None))
+        like = days_of(past, network, fleet)
         return cls(forecaster, past, network.to(choose_device(device)), like, seed)
 
     def generator(self, *purpose: object) -> torch.Generator:
@@ -47,12 +54,16 @@ class DaySampler:
         # Whole rounds of the calendar keep the mix of weekdays steady from batch to batch.
         rows = torch.randperm(len(like), generator=generator)[torch.arange(count) % len(like)]
         dates = tuple(like.dates[row] for row in rows.tolist())
-        paths = self.forecaster.sample_days(dates, generator)
         shape = (count, self.city.steps)
-        free_plugs = plugs_for_fleet(paths.free_plugs, self.city, self.network)
+        if self.forecaster is None:
+            demand, free_plugs = like.demand[rows], like.free_plugs[rows]
+        else:
+            paths = self.forecaster.sample_days(dates, generator)
+            demand = paths.demand.int()
+            free_plugs = plugs_for_fleet(paths.free_plugs, self.city, self.network)
         days = Days(
             dates=dates,
-            demand=paths.demand.int(),
+            demand=demand,
             free_plugs=free_plugs.expand(*shape, -1),
             observed=torch.ones(shape, dtype=torch.bool),
             buy_price=like.buy_price[rows],

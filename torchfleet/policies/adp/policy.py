@@ -3,10 +3,10 @@
 import hashlib
 import logging
 from dataclasses import fields
-from typing import Any, ClassVar, Literal, Self
+from typing import ClassVar, Literal, Self
 
 import torch
-from pydantic import Field, PrivateAttr
+from pydantic import Field
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
@@ -17,9 +17,10 @@ from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action, FleetState
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.outlook import Outlook
+from torchfleet.policies.adp.sampled import TrainedOnSamples
 from torchfleet.policies.adp.values import Values
 from torchfleet.policies.adp.warm_start import warm_start
-from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
+from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.rounding import whole_vehicles
@@ -38,11 +39,10 @@ _OUTLOOK_DAYS = 168
 _FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
 
 
-class ADP(BasePolicy):
+class ADP(TrainedOnSamples):
     """Approximate dynamic programming with values that are concave in each zone's vehicles."""
 
     name: ClassVar[str] = "adp"
-    needs_forecaster: ClassVar[bool] = True
 
     rounds: int = Field(default=16, ge=1)
     """Rounds of training; each plays a batch of sampled days and updates every value."""
@@ -58,8 +58,6 @@ class ADP(BasePolicy):
     """What values the fleet at the end of a day: the terminal value, or the day that follows."""
 
     _values: Values | None = None
-    _layout: dict[str, int] | None = None
-    _curve: list[float] = PrivateAttr(default_factory=list)
 
     def fit(
         self,
@@ -71,8 +69,7 @@ class ADP(BasePolicy):
         device: DeviceLike = "auto",
     ) -> Self:
         """Learn values on days drawn from `forecaster`, by default a neural field."""
-        forecaster = forecaster_or_default(forecaster, past, seed, device)
-        sampler = DaySampler.of(forecaster, past, fleet, seed, device)
+        sampler = self._sampler(past, fleet, forecaster, seed, device)
         network = sampler.network
         batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
         run = _fingerprint(self, sampler)
@@ -100,16 +97,12 @@ class ADP(BasePolicy):
         features = values.features(observation.network, observation.history)
         problem = values.problem(observation, features)
         if self.solver == "exact":
-            return solve_exact(problem)[0]
+            return solve_exact(problem).action(observation)
         return whole_vehicles(solve_batched(problem, self.iterations)[0], observation)
 
     def with_solver(self, solver: Literal["batched", "exact"]) -> Self:
         """The same learned values, acted on by another step solver."""
         return self.model_copy(update={"solver": self.replace(solver=solver).solver})
-
-    def diagnostics(self) -> dict[str, Any]:
-        """The mean profit of each round's days, before that round's update."""
-        return {"learning_curve": list(self._curve)}
 
     def values_for(self, network: Network) -> Values:
         """The learned values, on the device of `network`, which they must fit."""
@@ -143,7 +136,7 @@ class ADP(BasePolicy):
 
     def _prices(self, problem: StepProblem) -> StepPrices:
         if self.solver == "exact":
-            return solve_exact(problem)[1]
+            return solve_exact(problem).prices
         return solve_batched(problem, self.iterations)[1]
 
     def _keep_progress(self, run: str, carried: FleetState | None) -> None:
@@ -171,11 +164,10 @@ class ADP(BasePolicy):
         return True, FleetState(0, *parts)
 
     def _learned(self) -> Stored:
-        arrays = {} if self._values is None else self._values.arrays()
-        return Stored({"layout": self._layout, "curve": self._curve}, arrays)
+        return Stored(super()._learned().facts, self._values.arrays() if self._values else {})
 
     def _restore(self, learned: Stored) -> None:
-        self._layout, self._curve = learned.facts["layout"], learned.facts["curve"]
+        super()._restore(learned)
         self._values = None if self._layout is None else Values.from_arrays(learned.arrays)
 
 

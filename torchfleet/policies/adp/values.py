@@ -75,23 +75,11 @@ class Values:
 
     def problem(self, observation: Observation, features: Tensor) -> StepProblem:
         """The step problem whose solution is the best action under these values."""
-        network, state, step = observation.network, observation.state, observation.step
-        capacity = network.capacity(observation.requests, observation.free_plugs)
-        reward = network.limited_reward(step).repeat(len(capacity), 1, 1)
-        reward[..., DRIVES] -= self.left_waiting(observation)
-        return StepProblem(
-            network,
-            step,
-            state.idle,
-            capacity,
-            reward,
-            observation.buy_price,
-            observation.sell_price,
-            self.levels_after(network, step),
-            self.slopes_given(step, features),
-            self.edges,
-            state.arriving.sum(3, dtype=state.arriving.dtype).flatten(1),
-        )
+        levels = self.levels_after(observation.network, observation.step)
+        slopes = self.slopes_given(observation.step, features)
+        problem = StepProblem.at(observation, levels, slopes, self.edges)
+        problem.limited_reward[..., DRIVES] -= self.left_waiting(observation)
+        return problem
 
     def left_waiting(self, observation: Observation) -> Tensor:
         """`[batch, origin, destination]`: the mean worth of an open request if it is not served."""

@@ -4,7 +4,6 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.build import apportion
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.simulate.replay import records as r
@@ -13,6 +12,7 @@ from torchfleet.simulate.replay.matcher import Riders, Roster
 from torchfleet.simulate.replay.physics import PHYSICS
 from torchfleet.simulate.replay.settings import ReplaySettings
 from torchfleet.simulate.replay.streets import CityMap, luck
+from torchfleet.support.counts import apportion
 
 
 class Day:

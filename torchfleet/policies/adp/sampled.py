@@ -1,0 +1,48 @@
+"""What the policies that learn from sampled days have in common."""
+
+from typing import Any, ClassVar, Literal
+
+from pydantic import PrivateAttr
+
+from torchfleet.forecast.base import Forecaster
+from torchfleet.model.city import City
+from torchfleet.model.fleet import Fleet
+from torchfleet.policies.base import BasePolicy, forecaster_or_default
+from torchfleet.support.devices import DeviceLike
+from torchfleet.support.storage import Stored
+from torchfleet.uncertainty.days import DaySampler
+
+
+class TrainedOnSamples(BasePolicy):
+    """A policy that improves round by round, and is tied to the sizes of one network."""
+
+    needs_forecaster: ClassVar[bool] = True
+
+    days_from: Literal["forecaster", "past"] = "forecaster"
+    """Where training days are drawn from: the forecaster, or the past days themselves."""
+
+    _layout: dict[str, int] | None = None
+    _curve: list[float] = PrivateAttr(default_factory=list)
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The mean profit of each round's days, before that round's update."""
+        return {"learning_curve": list(self._curve)}
+
+    def _sampler(
+        self,
+        past: City,
+        fleet: Fleet | None,
+        forecaster: Forecaster | None,
+        seed: int,
+        device: DeviceLike,
+    ) -> DaySampler:
+        if self.days_from == "past":
+            return DaySampler.of(None, past, fleet, seed, device)
+        forecaster = forecaster_or_default(forecaster, past, seed, device)
+        return DaySampler.of(forecaster, past, fleet, seed, device)
+
+    def _learned(self) -> Stored:
+        return Stored({"layout": self._layout, "curve": self._curve})
+
+    def _restore(self, learned: Stored) -> None:
+        self._layout, self._curve = learned.facts["layout"], learned.facts["curve"]
