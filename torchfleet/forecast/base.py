@@ -34,6 +34,12 @@ class Marginals:
     demand: Profile  # [day, step, origin, destination]
     free_plugs: np.ndarray | None  # [day, step, zone, count]: the chance of at most that many
 
+    @property
+    def nbytes(self) -> int:
+        """The memory they take."""
+        parts = *vars(self.demand).values(), self.free_plugs
+        return sum(part.nbytes for part in parts if part is not None)
+
 
 class Forecaster(Component):
     """A joint distribution of demand and free plugs, learned from past days."""

@@ -10,6 +10,8 @@ from torchfleet.forecast.frame import Frame
 
 DAILY_HARMONICS = np.array([1, 2, 3, 4, 5, 6, 8, 12, 24])
 WEEKLY_HARMONICS = np.array([1, 2, 3])
+WEEKLY_SIZES = 0.7 / WEEKLY_HARMONICS.repeat(2)
+WEEKLY = slice(len(WEEKLY_SIZES))  # where they stand among the features
 LOOK_HOURS = (-6, 0, 8)  # a night belongs to the day before it and anticipates the day after
 
 
@@ -26,8 +28,8 @@ def time_features(frame: Frame, dates: Sequence[date], covariates: np.ndarray) -
     in_week = (np.array([day.weekday() for day in dates])[:, None] + share) / 7
     holiday = np.array([frame.calendar.is_holiday(day) for day in dates])
     parts = [
+        WEEKLY_SIZES * _waves(in_week, WEEKLY_HARMONICS),
         1.5 * _waves(share, DAILY_HARMONICS) / DAILY_HARMONICS.repeat(2) ** 0.7,
-        0.7 * _waves(in_week, WEEKLY_HARMONICS) / WEEKLY_HARMONICS.repeat(2),
         np.stack(rest, -1),
         holiday[:, None, None],
         0.5 * covariates,

@@ -36,6 +36,12 @@ class Profile:
             return 0.0
         return (1 + self.dispersion) * self.absent / (1 - self.absent)
 
+    @property
+    def unrest(self) -> np.ndarray:
+        """`[..., 1, 1]`: the root of each step's mean dispersion, which scales its surges."""
+        weighted = (self.mean * self.dispersion).sum((-2, -1), keepdims=True)
+        return np.asarray(np.sqrt(weighted / self.mean.sum((-2, -1), keepdims=True)))
+
     @staticmethod
     def join(profiles: "list[Profile]") -> "Profile":
         """Several profiles end to end, along their first axis."""

@@ -1,22 +1,25 @@
 """What the built-in forecasters share: a day-ahead profile, and surges about it."""
 
 import logging
+import zlib
 from abc import abstractmethod
-from collections.abc import Callable, Hashable, Iterator, Sequence
-from dataclasses import dataclass
+from collections.abc import Sequence
 from datetime import date, timedelta
-from typing import Any, Self, TypeVar
+from typing import Self
 
 import numpy as np
 import torch
 from pydantic import PrivateAttr, field_validator
 
 from torchfleet.forecast.base import Forecaster, Marginals, Paths
+from torchfleet.forecast.cache import Cache
 from torchfleet.forecast.calendar import Calendar, country_of, public_holidays
 from torchfleet.forecast.frame import Frame, Record
 from torchfleet.forecast.plugs import Occupancy
 from torchfleet.forecast.profile import Profile
+from torchfleet.forecast.surge_fit import fit_surges
 from torchfleet.forecast.surges import Belief, Surges
+from torchfleet.forecast.today import Today, split_history
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.support.devices import DeviceLike, choose_device
@@ -25,24 +28,9 @@ from torchfleet.support.storage import Stored
 
 log = logging.getLogger(__name__)
 
-T = TypeVar("T")
 
 RECENT_DAYS = 56  # surges are measured on these
 CELLS_AT_ONCE = 2_000_000
-CACHE_ZONE_PAIRS = 6_400  # the cache holds 64 entries at ten zones, and fewer above
-
-
-@dataclass(frozen=True)
-class Today:
-    """Those rows of a history that share a date, covariates and missing steps."""
-
-    date: date
-    rows: np.ndarray
-    covariates: np.ndarray  # [step of the day, covariate]
-    demand: np.ndarray  # [step, row, origin, destination], from yesterday on if that is known
-    seen: np.ndarray  # [step], likewise
-    now: int  # steps of today so far
-    free_plugs: np.ndarray  # [row, step of today, zone]
 
 
 class Profiled(Forecaster):
@@ -56,7 +44,7 @@ class Profiled(Forecaster):
     _frame: Frame | None = None
     _surges: Surges = PrivateAttr()
     _occupancy: Occupancy | None = None
-    _cache: dict[Hashable, Any] = PrivateAttr(default_factory=dict)
+    _cache: Cache = PrivateAttr(default_factory=Cache)
 
     @field_validator("holidays")
     @classmethod
@@ -87,14 +75,18 @@ class Profiled(Forecaster):
                 "%s: %s has only %d training day(s), so it cannot tell every day of the week apart.",
                 *(past.name, self.name, len(record)),
             )
-        self._frame, self._cache = frame.including(record), {}
+        self._frame, self._cache = frame.including(record), Cache()
         try:
             unseen = self._learn(record, seed, choose_device(device))
         except BaseException:
             self._frame = None
             raise
         recent = record[-len(unseen.demand.mean) :]
-        self._surges = Surges.fit(recent.demand, unseen.demand, recent.seen, past.step_minutes)
+        # A holiday and its eve are forecast from one or two like them, and would widen every band.
+        calendar, day = self._frame.calendar, timedelta(days=1)
+        plain = np.array([not any(map(calendar.is_holiday, (on, on + day))) for on in recent.dates])
+        seen = recent.seen & plain[:, None] if plain.sum() >= 7 else recent.seen
+        self._surges = fit_surges(recent.demand, unseen.demand, seen, past.step_minutes)
         self._occupancy = None
         if recent.free_plugs is not None and unseen.free_plugs is not None:
             self._occupancy = Occupancy.fit(
@@ -129,7 +121,7 @@ class Profiled(Forecaster):
         """Paths `[batch, sample, step, ...]` over the `steps` after `history`, within the day."""
         rng, steps = _numpy_stream(generator), self._steps_left(history, steps)
         demand, free = self._empty((len(history.dates), samples, steps), np.int32)
-        for today in self._split(history) if steps and samples else ():
+        for today in split_history(history, self._fitted) if steps and samples else ():
             demand[today.rows] = self._draw_demand(today, steps, samples, rng)
             if self._occupancy and free is not None:
                 given = self._plugs_given(today, today.now, steps)
@@ -140,7 +132,7 @@ class Profiled(Forecaster):
         """Expected values `[batch, step, ...]` over the `steps` after `history`, within the day."""
         steps = self._steps_left(history, steps)
         demand, free = self._empty((len(history.dates), steps), np.float32)
-        for today in self._split(history) if steps else ():
+        for today in split_history(history, self._fitted) if steps else ():
             demand[today.rows] = self._mean_demand(today, steps)
             if self._occupancy and free is not None:
                 below = self._occupancy.expect(*self._plugs_given(today, today.now, steps))
@@ -151,7 +143,7 @@ class Profiled(Forecaster):
         """Each step of whole `days`, given all the counts before it or, without `react`, none."""
         self._steps_left(days, 0)
         demand, plugs = {}, {}
-        for today in self._split(days):
+        for today in split_history(days, self._fitted):
             expected, steps = self._day(today.date, today.covariates), range(today.now)
             below = None if expected.free_plugs is None else expected.free_plugs[None, : today.now]
             profile = self._next_steps(today) if react else self._day_ahead(today)
@@ -183,8 +175,8 @@ class Profiled(Forecaster):
 
     def _mean_demand(self, today: Today, steps: int) -> np.ndarray:
         """`[row, step, origin, destination]`."""
-        beliefs = self._surges.fade(self._beliefs(today)[-1], steps)
-        return self._surges.expect(beliefs, self._ahead(today, steps)).mean.swapaxes(0, 1)
+        mean = self._surges.mean_ahead(self._beliefs(today)[-1], self._ahead(today, steps))
+        return mean.swapaxes(0, 1)
 
     def _ahead(self, today: Today, steps: int) -> Profile:
         return self._day(today.date, today.covariates).demand[today.now : today.now + steps]
@@ -200,8 +192,9 @@ class Profiled(Forecaster):
     def _beliefs(self, today: Today) -> Belief:
         run = self._run(today)
         seen = np.pad(today.seen, (0, len(run.mean) - len(today.seen)), constant_values=True)
-        key = (today.date, today.covariates.tobytes(), seen.tobytes())
-        gains = self._cached(key, lambda: self._surges.gains(run, seen))
+        # Dates with one profile, as a rule those on one day of the week, share their gains.
+        key = (zlib.crc32(np.ascontiguousarray(run.mean)), float(run.mean.sum()), seen.tobytes())
+        gains = self._cache.get(key, lambda: self._surges.gains(run, seen))
         return self._surges.track(today.demand, run, gains)
 
     def _plugs_given(
@@ -216,43 +209,7 @@ class Profiled(Forecaster):
         )
 
     def _day(self, day: date, covariates: np.ndarray) -> Marginals:
-        return self._cached((day, covariates.tobytes()), lambda: self._expect(day, covariates))
-
-    def _cached(self, key: Hashable, compute: Callable[[], T]) -> T:
-        cache = self._cache
-        value: T = cache.pop(key) if key in cache else compute()
-        cache[key] = value
-        if len(cache) > max(8, CACHE_ZONE_PAIRS // self._fitted.zones**2):
-            del cache[next(iter(cache))]
-        return value
-
-    def _split(self, history: History) -> Iterator[Today]:
-        frame, (batch, now) = self._fitted, history.observed.shape
-        demand, seen = history.demand.cpu().numpy(), history.observed.cpu().numpy()
-        free = history.free_plugs.cpu().numpy()
-        covariates = None
-        if history.covariates is not None and frame.covariate_names:
-            covariates = frame.standardise(history.covariates.cpu().numpy())
-        yesterday = None if history.yesterday is None else history.yesterday.cpu().numpy()
-        if yesterday is not None:
-            seen = np.concatenate([~np.isnan(yesterday[:, :, 0, 0]), seen], 1)
-        groups: dict[Hashable, list[int]] = {}
-        for row in range(batch):
-            inputs = None if covariates is None else covariates[row].tobytes()
-            groups.setdefault((history.dates[row], seen[row].tobytes(), inputs), []).append(row)
-        for rows in map(np.array, groups.values()):
-            day, known, counts = history.dates[rows[0]], seen[rows[0]], demand[rows]
-            if yesterday is not None and known[: frame.steps].any():
-                counts = np.concatenate([np.nan_to_num(yesterday[rows]), counts], 1)
-            yield Today(
-                date=day,
-                rows=rows,
-                covariates=frame.covariates_on(day) if covariates is None else covariates[rows[0]],
-                demand=counts.swapaxes(0, 1).astype(np.float32, order="C"),
-                seen=known[len(known) - counts.shape[1] :],
-                now=now,
-                free_plugs=free[rows],
-            )
+        return self._cache.get((day, covariates.tobytes()), lambda: self._expect(day, covariates))
 
     def _steps_left(self, history: History, steps: int) -> int:
         frame, (_, now, zones, _) = self._fitted, history.demand.shape

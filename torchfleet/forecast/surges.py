@@ -10,12 +10,12 @@ from functools import cached_property
 
 import numpy as np
 import torch
+from scipy.linalg import block_diag
 
-from torchfleet.forecast.persistence import fit_decays, lagged_products, lags_to_fit, root
+from torchfleet.forecast.persistence import root
 from torchfleet.forecast.profile import Profile
 
 LEAST_RATIO = 0.03  # of the profile, however quiet the day has been
-LASTING = 2  # fading terms in each shared factor
 
 
 @dataclass(frozen=True)
@@ -25,9 +25,14 @@ class Gains:
     weight: np.ndarray  # [step, origin, destination]: of a residual, in the shared factors
     covariance: np.ndarray  # [step + 1, state, state]: of the state before each step
     gain: np.ndarray  # [step, side, state]
-    carry: np.ndarray  # [step, state, state]
+    foreseen: np.ndarray  # [step, state, side]: the weighted residuals that a state implies
     own_variance: np.ndarray  # [step + 1, origin, destination]
     own_gain: np.ndarray  # [step, origin, destination]
+
+    @property
+    def nbytes(self) -> int:
+        """The memory they take."""
+        return sum(getattr(self, part.name).nbytes for part in fields(self))
 
 
 @dataclass(frozen=True)
@@ -47,46 +52,19 @@ class Belief:
 class Surges:
     """The factors' sizes and paces.
 
-    A *side* is an origin or a destination. The state holds `LASTING` terms for the city and for
-    each side, and one more for each that lasts a single step.
+    A *side* is an origin or a destination. Each factor is a sum of terms with their own paces,
+    and the *state* holds those terms of the city and the sides that have any variance.
     """
 
     variance: np.ndarray  # [city or origin or destination, term]
     decay: np.ndarray  # the same, per step
     own: np.ndarray  # a cell's lasting and fleeting shares of its dispersion, and the decay
-    zones: np.ndarray  # scalar
+    shares: np.ndarray  # [origin or destination, zone] of the requests
 
-    @classmethod
-    def fit(
-        cls, demand: np.ndarray, expected: Profile, seen: np.ndarray, step_minutes: int
-    ) -> "Surges":
-        """Match the autocovariances of `demand[day, step, ...]` about an out-of-sample profile."""
-        mean = expected.mean * seen[..., None, None]
-        lags = lags_to_fit(demand.shape[1])
-        # These weights keep the busiest cells from deciding for all.
-        weight = seen[..., None, None] / (1 + mean * expected.dispersion)
-        error, size = weight * (demand - mean), weight * mean
-        counting = weight * size * (1 + mean * expected.zero_dispersion)
-
-        def between_cells(values: np.ndarray, noise: float) -> np.ndarray:
-            """Products in cells that share nothing, an origin, a destination, and both."""
-            city, origin, destination, cell = (
-                lagged_products(values.sum(axes), lags) for axes in ((2, 3), 3, 2, ())
-            )
-            apart = [city - origin - destination + cell, origin - cell, destination - cell]
-            return np.array([*apart, cell - noise * (lags == 0)])
-
-        # The added count pulls covariances that rest on very few requests towards zero.
-        found = between_cells(error, counting.sum()) / (between_cells(size, 0).clip(0) + 30)
-        found[1:3] -= found[0]
-        shared = [fit_decays(row, lags, step_minutes, LASTING) for row in found[:3]]
-        variance = np.array([[*lasting, fleeting] for lasting, _, fleeting in shared])
-        decay = np.array([[*pace, 0.0] for _, pace, _ in shared])
-        rest = found[3] - (variance * decay ** lags[:, None, None]).sum((1, 2))
-        lasting, pace, fleeting = fit_decays(rest, lags, step_minutes, 1)
-        typical = max((size**2 * expected.dispersion).sum() / max((size**2).sum(), 1e-12), 1e-4)
-        own = np.array([lasting[0] / typical, fleeting / typical, pace[0]])
-        return cls(variance, decay, own, np.array(demand.shape[-1]))
+    @property
+    def zones(self) -> int:
+        """How many zones the city has."""
+        return int(self.shares.shape[1])
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What `Surges(**arrays)` needs."""
@@ -100,13 +78,13 @@ class Surges:
             1 + mean * ((lasting + fleeting) * profile.dispersion + extra)
         )
         own_weight = seen[:, None, None] / (1 + mean * (fleeting * profile.dispersion + extra))
-        loading = np.sqrt(lasting * profile.dispersion)
+        weight, loading = weight * profile.unrest, np.sqrt(lasting * profile.dispersion)
         prior, decay, sides = self._prior, self._decay, self._sides
         fade = np.outer(decay, decay)
 
         steps, zones = mean.shape[:2]
         information = np.zeros((steps, 2 * zones, 2 * zones))
-        information[:, :zones, zones:] = weight * mean
+        information[:, :zones, zones:] = weight * mean * profile.unrest
         information += information.transpose(0, 2, 1)
         information += information.sum(2)[:, None] * np.eye(2 * zones)
         covariance = np.empty((steps + 1, *prior.shape))
@@ -122,9 +100,8 @@ class Surges:
             covariance[step + 1] = prior + fade * ((after + after.T) / 2 - prior)
             own_after = own_variance[step] / (1 + own_variance[step] * precision[step])
             own_variance[step + 1] = 1 + pace**2 * (own_after - 1)
-        carry = np.eye(len(prior)) - sides.T @ information @ gain
         own_gain = own_weight * loading * own_variance[:-1] / (1 + own_variance[:-1] * precision)
-        parts = weight, covariance, gain, carry, own_variance, own_gain
+        parts = weight, covariance, gain, sides.T @ information, own_variance, own_gain
         return Gains(*(part.astype(np.float32) for part in parts))
 
     def track(self, demand: np.ndarray, profile: Profile, gains: Gains) -> Belief:
@@ -136,17 +113,18 @@ class Surges:
         sums = np.concatenate(
             [np.einsum("tboz->tbo", weighted), np.einsum("tboz->tbz", weighted)], 2
         )
-        news, carry = sums @ gains.gain[:steps], gains.carry[:steps]
+        after = np.empty((steps, batch, len(decay)), np.float32)
         shared = np.zeros((steps + 1, batch, len(decay)), np.float32)
         for step in range(steps):
-            news[step] += shared[step] @ carry[step]  # now the state after this step's counts
-            shared[step + 1] = news[step] * decay
+            news = (sums[step] - shared[step] @ gains.foreseen[step]) @ gains.gain[step]
+            np.multiply(np.add(shared[step], news, out=after[step]), decay, out=shared[step + 1])
 
         pace, own_gain = float(self.own[2]), gains.own_gain[:steps, None]
         loading = np.sqrt(float(self.own[0]) * profile.dispersion[:steps, None])
         keep = pace * (1 - own_gain * mean * loading)
         own = np.zeros((steps + 1, *demand.shape[1:]), np.float32)
-        own[1:] = pace * own_gain * (error - mean * self._in_cells(news))
+        explained = mean * profile[:steps, None].unrest * self._in_cells(after)
+        own[1:] = pace * own_gain * (error - explained)
         for step in range(1, steps):
             own[step + 1] += keep[step] * own[step]
         known = slice(steps + 1)
@@ -154,7 +132,7 @@ class Surges:
 
     def unaware(self) -> Belief:
         """The belief `[1, ...]` of one who has seen no counts."""
-        cells = np.zeros((1, int(self.zones), int(self.zones)), np.float32)
+        cells = np.zeros((1, self.zones, self.zones), np.float32)
         return Belief(np.zeros((1, len(self._prior))), cells, self._prior[None], cells + 1)
 
     def fade(self, belief: Belief, steps: int) -> Belief:
@@ -169,13 +147,18 @@ class Surges:
             1 + pace**2 * (belief.own_variance - 1),
         )
 
+    def mean_ahead(self, belief: Belief, profile: Profile) -> np.ndarray:
+        """Means `[step, batch, ...]` over a profile's steps, from a belief `[batch]`."""
+        ahead = np.arange(len(profile.mean))[:, None, None]
+        own = belief.own * (self.own[2] ** ahead[..., None]).astype(np.float32)
+        return self._mean(belief.shared * self._decay**ahead, own, profile[:, None])
+
     def expect(self, belief: Belief, profile: Profile) -> Profile:
         """The demand `[step, batch, ...]` under beliefs of that shape and a `profile[step]`."""
         profile = profile[:, None]
-        loading = np.sqrt(float(self.own[0]) * profile.dispersion)
-        ratio = 1 + self._in_cells(belief.shared) + loading * belief.own
-        dispersion = self._shared_variance(belief) + self._own_variance(belief, profile)
-        return Profile(profile.mean * ratio.clip(LEAST_RATIO), dispersion, profile.absent)
+        dispersion = profile.unrest**2 * self._shared_variance(belief)
+        dispersion = dispersion + self._own_variance(belief, profile)
+        return Profile(self._mean(belief.shared, belief.own, profile), dispersion, profile.absent)
 
     def draw(
         self,
@@ -194,8 +177,8 @@ class Surges:
         own = self._own_variance(ahead, profile[:, None])
         shared = self._shared_variance(ahead)
         # Log-normal factors with the same variances keep every rate positive and every mean exact.
-        own_log, shared_log = np.log1p(own), np.log1p(shared)
-        mean = self.expect(ahead, profile).mean if mean is None else mean
+        own_log, shared_log = np.log1p(own), np.log1p(shared * profile[:, None].unrest ** 2)
+        mean = self.mean_ahead(belief, profile) if mean is None else mean
         base = mean * np.exp(-(own_log + shared_log) / 2)
         if profile.absent is not None:
             base = base / (1 - profile.absent[:, None])
@@ -225,13 +208,18 @@ class Surges:
             rate *= rng.random(rate.shape, np.float32) >= profile.absent[:, None, None]
         return np.moveaxis(rng.poisson(rate), 0, 2).astype(np.int32, order="C")
 
+    def _mean(self, shared: np.ndarray, own: np.ndarray, profile: Profile) -> np.ndarray:
+        ratio = 1 + profile.unrest * self._in_cells(shared)
+        ratio += np.sqrt(float(self.own[0]) * profile.dispersion) * own
+        return np.asarray(profile.mean * ratio.clip(LEAST_RATIO))
+
     def _in_cells(self, state: np.ndarray) -> np.ndarray:
         """`[..., origin, destination]`: the sum of the shared factors."""
         sides = (state @ self._sides.T.astype(state.dtype)).astype(np.float32, copy=False)
         return sides[..., : self.zones, None] + sides[..., None, self.zones :]
 
     def _shared_variance(self, belief: Belief) -> np.ndarray:
-        zones = int(self.zones)
+        zones = self.zones
         sides = self._sides @ belief.covariance @ self._sides.T
         each = sides.diagonal(0, -2, -1)
         total = each[..., :zones, None] + each[..., None, zones:] + 2 * sides[..., :zones, zones:]
@@ -244,15 +232,25 @@ class Surges:
         return values.repeat([1, self.zones, self.zones], 0).T.ravel()
 
     @cached_property
+    def _used(self) -> np.ndarray:
+        used = self._by_state(self.variance) > 0
+        used[0] = True  # never an empty state
+        return used
+
+    @cached_property
     def _prior(self) -> np.ndarray:
-        return np.diag(self._by_state(self.variance))
+        return np.diag(self._by_state(self.variance)[self._used])
 
     @cached_property
     def _decay(self) -> np.ndarray:
-        return self._by_state(self.decay)
+        return np.asarray(self._by_state(self.decay)[self._used])
 
     @cached_property
     def _sides(self) -> np.ndarray:
-        """`[side, state]`: half of the city's factor goes to each side."""
-        sides = 2 * int(self.zones)
-        return np.tile(np.hstack([np.full((sides, 1), 0.5), np.eye(sides)]), self.decay.shape[1])
+        """`[side, state]`. Half of the city's factor goes to each side.
+
+        A zone's factor moves requests to it from the others, and leaves the total to the city's.
+        """
+        moves = block_diag(*(np.eye(self.zones) - share for share in self.shares))
+        term = np.hstack([np.full((2 * self.zones, 1), 0.5), moves])
+        return np.tile(term, self.decay.shape[1])[:, self._used]

@@ -11,8 +11,8 @@ from pydantic import PrivateAttr
 from torchfleet.forecast.base import Marginals
 from torchfleet.forecast.frame import Record
 from torchfleet.forecast.profile import LEAST_MEAN, Profile, fit_dispersion
-from torchfleet.forecast.profiled import Today
 from torchfleet.forecast.seasonal import Seasonal
+from torchfleet.forecast.today import Today
 from torchfleet.support.devices import seeded
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored

@@ -35,7 +35,7 @@ class Boosting(Tabular):
             max_iter=self.trees,
             max_leaf_nodes=self.leaves,
             learning_rate=self.learning_rate,
-            min_samples_leaf=100,
+            min_samples_leaf=min(100, 1 + len(table) // 30),
             l2_regularization=10.0,
             early_stopping=bool(enough),
             random_state=seed,

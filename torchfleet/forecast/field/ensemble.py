@@ -39,7 +39,7 @@ class Ensemble:
         inputs = torch.from_numpy(times).to(device)
         everywhere = torch.arange(len(target.places), device=device)
         for places in everywhere.split(max(64, CELLS_AT_ONCE // (len(weights) * len(times)))):
-            first, *others = self.towers(weights, inputs, target.places.to(device)[places])
+            first, *others = self.towers(weights, inputs, target.places.to(device), places)
             yield places, target.parameters([first + level, *others], places)
 
     def moments(self, weights: Tensor, times: np.ndarray, level: float = 0.0) -> list[np.ndarray]:

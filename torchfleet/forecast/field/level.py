@@ -10,8 +10,8 @@ from dataclasses import dataclass, fields, replace
 import numpy as np
 
 GRID = np.linspace(-3, 3, 601)  # the logarithm of the level
-JUMP_CHANCE, ODD_CHANCE, SHOCK = 0.01, 0.04, 0.35
-DRIFTS = (0.004, 0.008, 0.015, 0.03, 0.06)  # standard deviations per day
+JUMP_CHANCE, ODD_CHANCE, SHOCK = 0.03, 0.04, 0.35
+DRIFTS = (0.004, 0.008, 0.016)  # standard deviations per day
 
 
 @dataclass(frozen=True)
@@ -20,7 +20,7 @@ class Course:
 
     foreseen: np.ndarray  # from the days before
     smoothed: np.ndarray  # from all the days
-    ordinary: np.ndarray  # the chance that the day was not an odd one
+    trust: np.ndarray  # the weight a day deserves: 1, and less if it was probably an odd one
     evidence: float  # log-likelihood
     last: "Level"
 
@@ -37,7 +37,8 @@ class Level:
     def fit(cls, requests: np.ndarray, expected: np.ndarray, apart: Sequence[int]) -> Course:
         """Choose the drift that best explains `requests[day]`, each `apart` days from the last."""
         ratio = np.log((requests + 1) / (expected + 1))[expected > 0]
-        change = np.diff(ratio)
+        # Days three apart: neighbours share their weather, and would make the noise look small.
+        change = ratio[3:] - ratio[:-3]
         noise = 1.05 * np.median(abs(change)) if len(change) > 3 else 0.1
         start = _bell(GRID, 0.5)
         levels = (cls(start, np.array(drift), np.array(max(noise, 0.02))) for drift in DRIFTS)
@@ -72,8 +73,8 @@ class Level:
         smoothed, foreseen = after @ GRID, before @ GRID
         if self.chance @ GRID**2 / self.chance.sum() - self.now**2 > 0.1:
             foreseen[0] = smoothed[:7].mean()  # nothing came before the first day
-        ordinary = (after * usual / reading).sum(1).clip(0, 1)
-        return Course(foreseen, smoothed, ordinary, evidence, replace(self, chance=chance))
+        trust = 0.2 + 0.8 * (after * usual / reading).sum(1).clip(0, 1)
+        return Course(foreseen, smoothed, trust, evidence, replace(self, chance=chance))
 
     def arrays(self) -> dict[str, np.ndarray]:
         """What `Level(**arrays)` needs."""

@@ -13,6 +13,7 @@ from torch import Tensor
 from torch.nn.functional import elu
 
 RANKS = (16, 4, 4)  # of the mean, the dispersion and the extra zeros
+OWN_PRIOR = 0.1
 GAIN_PRIOR = 0.3  # standard deviation of the logarithm of a learned scale
 
 
@@ -22,20 +23,24 @@ class Towers:
 
     time_inputs: int
     place_inputs: int
+    places: int
     depth: int
     width: int
     heads: int
 
     @cached_property
     def shapes(self) -> list[tuple[int, int]]:
-        """For each tower: input scales; each layer's weights, biases and gains; a shortcut."""
+        """For each tower: input scales; each layer's weights, biases and gains; an output layer.
+
+        Last come each place's own outputs, for whatever sets it apart from places like it.
+        """
         shapes, outputs = [], sum(RANKS[: self.heads])
         for inputs in (self.time_inputs, self.place_inputs):
             shapes.append((1, inputs))
             for before in [inputs] + [self.width] * (self.depth - 1):
                 shapes += [(before, self.width), (1, self.width), (1, 2)]
             shapes += [(self.width + inputs, outputs), (1, outputs), (1, outputs)]
-        return shapes
+        return [*shapes, (self.places, outputs)]
 
     @property
     def size(self) -> int:
@@ -44,15 +49,21 @@ class Towers:
 
     def initial(self, members: int, generator: torch.Generator) -> Tensor:
         """`[member, weight]`: small, so that a field starts near its offsets."""
-        return 0.4 * torch.randn(members, self.size, generator=generator)
+        weights = 0.4 * torch.randn(members, self.size, generator=generator)
+        weights[:, -math.prod(self.shapes[-1]) :] = 0
+        return weights
 
-    def __call__(self, weights: Tensor, times: Tensor, places: Tensor) -> list[Tensor]:
-        """Each head's values `[member, time, place]`."""
+    def __call__(
+        self, weights: Tensor, times: Tensor, places: Tensor, which: Tensor
+    ) -> list[Tensor]:
+        """Each head's values `[member, time, place]`, at the rows `which` of `places`."""
         flat = weights.split([math.prod(shape) for shape in self.shapes], 1)
-        parts = [part.unflatten(1, shape) for part, shape in zip(flat, self.shapes, strict=True)]
+        *parts, own = [
+            part.unflatten(1, shape) for part, shape in zip(flat, self.shapes, strict=True)
+        ]
         half, ranks = len(parts) // 2, list(RANKS[: self.heads])
         when = _tower(parts[:half], times).split(ranks, 2)
-        where = _tower(parts[half:], places).split(ranks, 2)
+        where = (_tower(parts[half:], places[which]) + OWN_PRIOR * own[:, which]).split(ranks, 2)
         # A constant in each factor gives the other an effect of its own.
         unit = torch.eye(max(ranks), device=weights.device)
         return [

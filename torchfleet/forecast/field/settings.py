@@ -11,8 +11,8 @@ from torchfleet.support.settings import Settings
 class FieldSettings(Settings):
     """What `NeuralField` takes, beside the calendar."""
 
-    inference: Literal["variational", "map"] = "variational"
-    """A mean-field posterior for each member, or its most probable weights."""
+    inference: Literal["map", "variational"] = "map"
+    """The most probable weights of each member, or a mean-field posterior for each."""
     members: int = Field(default=8, ge=1)
     """Networks in the ensemble, trained as one batch."""
     depth: int = Field(default=2, ge=1)
@@ -21,9 +21,9 @@ class FieldSettings(Settings):
     """Units in each."""
     zero_inflated: bool = False
     """Whether demand has more empty cells than a negative binomial allows."""
-    half_life_days: float = Field(default=60.0, gt=0)
+    half_life_days: float = Field(default=30.0, gt=0)
     """The age at which a day counts half as much as the latest."""
-    learning_rate: float = Field(default=0.03, gt=0, le=1)
+    learning_rate: float = Field(default=0.05, gt=0, le=1)
     """Adam's step size."""
     batch_steps: int = Field(default=128, ge=1)
     """Clock steps in a minibatch."""

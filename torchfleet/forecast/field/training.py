@@ -13,6 +13,7 @@ import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
+from torch.utils.data import DataLoader
 
 from torchfleet.forecast.field.ensemble import Ensemble
 from torchfleet.forecast.field.held_out import review
@@ -29,7 +30,7 @@ from torchfleet.support.storage import Stored, read_stored, write_stored
 log = logging.getLogger(__name__)
 
 ROUND = 50  # minibatches between two checks of the held-out days, at the least
-AVERAGED = 30  # minibatches over which the weights are averaged
+AVERAGED = 0.2  # the share of the minibatches so far over which the weights are averaged
 LEAST_GAIN = 2e-4  # of the held-out loss, as a share of it
 STATE_KIND, STATE_VERSION = "field training state", 1
 
@@ -71,6 +72,7 @@ def train(
                 precision=settings.precision,
                 max_epochs=-1,
                 reload_dataloaders_every_n_epochs=1,
+                use_distributed_sampler=False,
                 barebones=True,
             ).fit(task)
     loc, log_scale = task.best.cpu()
@@ -90,7 +92,7 @@ class Training(LightningModule):
     best: Tensor  # the average at the best check
     level: Tensor  # [day], a logarithm
     power: Tensor  # [member, day]
-    ordinary: Tensor  # [day]
+    trust: Tensor  # [day]
 
     def __init__(
         self,
@@ -117,7 +119,7 @@ class Training(LightningModule):
             "best": weights.clone(),
             "level": torch.zeros(days) if level is None else torch.tensor(level).float(),
             "power": torch.tensor(taught * lessons.weight * lessons.epoch).float(),
-            "ordinary": torch.ones(days),
+            "trust": torch.ones(days),
         }
         for name, value in buffers.items():
             self.register_buffer(name, value)
@@ -134,25 +136,32 @@ class Training(LightningModule):
         before = min(losses[:-patience])
         return not min(losses[-patience:]) < before - LEAST_GAIN * abs(before)
 
-    def train_dataloader(self) -> Iterator[dict[str, Tensor]]:
+    def on_train_epoch_start(self) -> None:
+        """Halve the step size for each check that brought no gain."""
+        losses = self.losses[: int(self.checks)].cpu().numpy()
+        misses = np.sum(losses[1:] >= np.minimum.accumulate(losses)[:-1] * (1 - LEAST_GAIN))
+        self.trainer.optimizers[0].param_groups[0]["lr"] = self.settings.learning_rate / 2**misses
+
+    def train_dataloader(self) -> DataLoader[Any]:
         """The next round of minibatches; each process takes its own."""
         self.number = first = int(self.done)
         last = min(first + self.round, self.settings.max_batches)
         processes, rank = self.trainer.world_size, self.global_rank
-        return (self.lessons.batch(index * processes + rank) for index in range(first, last))
+        numbers: Any = range(first * processes + rank, last * processes, processes)
+        return DataLoader(numbers, batch_size=None, collate_fn=self.lessons.batch)  # type: ignore[arg-type]
 
     def training_step(self, batch: dict[str, Tensor]) -> Tensor:
         """The loss on one minibatch."""
         torch.manual_seed(seeded(self.lessons.seed, self.number, self.global_rank).initial_seed())
         day = batch["day"]
-        loss = self.field(batch, self.level[day], self.power[:, day] * self.ordinary[day])
+        loss = self.field(batch, self.level[day], self.power[:, day] * self.trust[day])
         return loss / self._cells  # type: ignore[no-any-return]
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
         """Averaging removes the noise of the steps, with no schedule to end early."""
         self.number += 1
-        share = 1 / min(AVERAGED, 1 + self.number / 4)
+        share = 1 / (1 + AVERAGED * self.number)
         self.average[0].lerp_(self.field.loc, share)
         self.average[1].lerp_(self.field.log_scale, share)
         if self.advance:
@@ -175,7 +184,7 @@ class Training(LightningModule):
         if self.learns_level:
             course = Level.fit(result.requests, result.expected, self.lessons.apart)
             self.level.copy_(torch.tensor(course.smoothed - course.smoothed.mean()))
-            self.ordinary.copy_(torch.tensor(0.2 + 0.8 * course.ordinary))
+            self.trust.copy_(torch.tensor(course.trust))
         self.losses[checks] = result.loss
         self.checks += 1
         self.done.fill_(self.number)

@@ -1,0 +1,86 @@
+"""The page of the `forecast` command: scores, bands and calibration."""
+
+from collections.abc import Mapping
+from datetime import datetime, time, timedelta
+
+import numpy as np
+
+from torchfleet.evaluate.report import charts
+from torchfleet.evaluate.report.page import Chart, Figure, Page, Section, Table, number
+from torchfleet.forecast.backtest import HORIZONS, Backtest, Bands
+from torchfleet.forecast.scores import BINS, Scores
+from torchfleet.model.city import City
+from torchfleet.support.storage import PathLike
+
+
+def write_forecast_report(city: City, results: Mapping[str, Backtest], path: PathLike) -> None:
+    """Write the back-tests of some forecasters, by name, as one self-contained HTML file."""
+    demand = {name: result.demand for name, result in results.items()}
+    plugs = {name: result.free_plugs for name, result in results.items() if result.free_plugs}
+    note = "The band should hold nine hours in ten."
+    bands = [
+        Chart("A day ahead", note, [band_figure(r.hourly) for r in results.values()], True),
+        Chart("An hour ahead", note, [band_figure(r.hour_ahead) for r in results.values()], True),
+    ]
+    sections = [
+        Section("Requests", "By pair of zones and step.", [_scores(demand)], _calibration(demand)),
+        Section("The whole city", charts=bands, choices=list(results)),
+        Section("By period of the day", "RMSE / interval score.", [_periods(results)]),
+    ]
+    if plugs:
+        sections.append(
+            Section("Free plugs", "By zone and step.", [_scores(plugs)], _calibration(plugs))
+        )
+    dates = city.testing.dates
+    subtitle = f"{len(dates)} test day(s), {dates[0]} to {dates[-1]}. Lower scores are better."
+    Page(f"Forecasts for {city.name}", subtitle, sections).write(path)
+
+
+def band_figure(band: Bands) -> Figure:
+    """The band, its median and what happened, in requests an hour."""
+    middles = [timedelta(minutes=(k + 0.5) * band.minutes) for k in range(band.actual.shape[1])]
+    midnights = (datetime.combine(day, time()) for day in band.dates)
+    times = [(midnight + middle).isoformat() for midnight in midnights for middle in middles]
+    curves = band.actual, band.low, band.median, band.high
+    return charts.bands(times, *(curve.ravel() * 60 / band.minutes for curve in curves))
+
+
+def _scores(models: Mapping[str, Mapping[str, Scores]]) -> Table:
+    rows = []
+    for horizon in HORIZONS:
+        for name, scores in models.items():
+            s = scores[horizon]
+            figures = [number(score, ".4f") for score in (s.rmse, s.interval_score, s.nll, s.crps)]
+            rows.append([_label(name, horizon), *figures, number(s.coverage, ".1%")])
+    return Table(["Forecaster", "RMSE", "Interval score", "NLL", "CRPS", "95% coverage"], rows)
+
+
+def _periods(results: Mapping[str, Backtest]) -> Table:
+    rows = [
+        [_label(name, horizon)]
+        + [
+            f"{s[horizon].rmse:.3f} / {s[horizon].interval_score:.2f}"
+            for s in result.periods.values()
+        ]
+        for horizon in HORIZONS
+        for name, result in results.items()
+    ]
+    return Table(["Forecaster", *next(iter(results.values())).periods], rows)
+
+
+def _calibration(models: Mapping[str, Mapping[str, Scores]]) -> list[Chart]:
+    colour, tenths = charts.colours(list(models)), list(range(1, BINS + 1))
+    drawn = []
+    for horizon in HORIZONS:
+        lines = [
+            charts.line(name, tenths, 100 * np.array(scores[horizon].calibration), colour[name])
+            for name, scores in models.items()
+        ]
+        axes = charts.axis("Tenth of the forecast"), charts.axis("Outcomes, %", rangemode="tozero")
+        note = "A calibrated forecast is level at 10%; a U means that it is too narrow."
+        drawn.append(Chart(_label("Calibration", horizon), note, [charts.figure(lines, *axes)]))
+    return drawn
+
+
+def _label(name: str, horizon: str) -> str:
+    return f"{name}, {horizon.replace('_', ' ')}"
