@@ -1,1 +1,9 @@
-"""Forecast, dispatch, charge and compare electric fleets with PyTorch."""
+"""Forecast, dispatch, charge and compare electric fleets with PyTorch.
+
+The public interface is listed in `__init__.pyi`. Each name is imported on first use, because
+torch, Pyro and CVXPY take seconds to load.
+"""
+
+import lazy_loader
+
+__getattr__, __dir__, __all__ = lazy_loader.attach_stub(__name__, __file__)

@@ -130,7 +130,8 @@ class Network:
         """The routes that leave at `step`."""
         key = self.traffic[step]
         if key not in self._routes:
-            self._routes[key] = self._build_routes(key)
+            with torch.inference_mode(False):  # they outlive whatever asks for them first
+                self._routes[key] = self._build_routes(key)
         return self._routes[key]
 
     def limited_reward(self, step: int) -> Tensor:

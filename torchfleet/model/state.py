@@ -47,7 +47,7 @@ class FleetState:
 
     def by_level(self) -> Tensor:
         """`[batch, level]`: all vehicles, those on the road at the level they arrive with."""
-        return self.idle.sum(1) + self.arriving.sum((1, 2))
+        return self.idle.sum(1, dtype=torch.int32) + self.arriving.sum((1, 2), dtype=torch.int32)
 
 
 @dataclass(frozen=True)

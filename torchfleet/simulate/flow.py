@@ -14,6 +14,7 @@ from torchfleet.model.queue import serve_oldest
 from torchfleet.model.state import Action, FleetState
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
+from torchfleet.support.memory import reuse_freed_memory
 
 
 @dataclass(frozen=True)
@@ -48,6 +49,7 @@ def simulate(
     watch: Callable[[Observation, Action], None] | None = None,
 ) -> Rollout:
     """Play `days` under `policy`, showing each decision to `watch`."""
+    reuse_freed_memory()
     days = days.to(network.device)
     state = start or FleetState.at_rest(network, days.start)
     first_step, entries, broken = state.step, [], []
@@ -88,7 +90,7 @@ def step(
     by_level = plugging.sum(2)
     billed = (network.zone_price_factor @ plugging * network.plug_billed).sum(2)
     grid_kwh = (by_level * network.plug_grid_kwh).sum(2)
-    standing = standing.sum(2)
+    standing = standing.sum(2, dtype=torch.int32)
     parked = standing if network.parking is None else standing.minimum(network.parking)
     levels = after.by_level().double()
     stored = levels @ torch.arange(network.levels, device=levels.device, dtype=levels.dtype)

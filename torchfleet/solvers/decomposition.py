@@ -30,6 +30,7 @@ class PricedPlan(Plan):
     prices: Prices
 
 
+@torch.inference_mode()
 def solve_by_prices(
     problem: LookAhead,
     *,

@@ -17,6 +17,7 @@ from torch import Tensor
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.solvers.lookahead import LookAhead
 from torchfleet.solvers.step import charged
+from torchfleet.support.memory import reuse_freed_memory
 
 NEVER = -1e12  # the reward of a move that is not allowed; finite, so that differences are too
 _LN2 = math.log(2)
@@ -49,6 +50,7 @@ class PricedLookAhead:
     """The dual of one look-ahead problem."""
 
     def __init__(self, problem: LookAhead) -> None:
+        reuse_freed_memory()
         self.problem = problem
         network, tree = problem.network, problem.tree
         self.steps = range(problem.state.step, problem.state.step + len(tree.widths))

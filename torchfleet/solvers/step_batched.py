@@ -14,16 +14,18 @@ from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.solvers.rounding import SoftAction
-from torchfleet.solvers.step import StepPrices, StepProblem, charged
+from torchfleet.solvers.step import StepPrices, StepProblem
 
 _HOT, _COLD = 0.1, 0.006  # first and last temperature, in trips' worth per doubling of the odds
 _RANGE = 300.0  # of an exponent: a product of three such factors still fits a float64
 _SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
 _SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration
 _PRICE_HASTE = 1.4  # over-relaxation
+_SLACK = 0.1  # vehicles added to both sides of a ratio, to steady it in an empty zone
 _EMPTY_DRIVE_ODDS = -2.0  # doublings against an empty drive, all else being equal
 
 
+@torch.inference_mode()
 def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
     """A nearly optimal plan and its duals. The problem's groups must be zones and arrival steps."""
     network, node = problem.network, problem.routes.node.flatten()
@@ -34,22 +36,24 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
     vehicles, offered = idle.sum(1, keepdim=True), capacity.sign()
     limited_reward = limited_reward.where(capacity > 0, -torch.inf)
     log_capacity = capacity.clamp(min=1e-9).log2_()
-    allowed, curve = problem.routes.allowed.double(), _SlopeCurve(problem)
+    curve, landing = _SlopeCurve(problem), node[:, None].expand(-1, idle.shape[2])
+    nothing, ones, room = (
+        torch.zeros_like(on_the_way),
+        torch.ones_like(on_the_way),
+        vehicles + _SLACK,
+    )
 
-    def by_route(of_group: Tensor) -> Tensor:
-        return of_group.index_select(0, node).view_as(capacity)
-
-    def by_group(of_route: Tensor) -> Tensor:
-        return torch.zeros_like(on_the_way).index_add_(0, node, of_route.flatten(0, 1))
+    def by_group(of_route: Tensor, start: Tensor) -> Tensor:
+        return start.scatter_add(0, landing, of_route.view(landing.shape))
 
     # Start as if every zone served what it could, and the other vehicles stayed.
     requests = capacity[:, DRIVES].sum(1, keepdim=True)
     sent = capacity * (vehicles / requests.clamp(min=1)).clamp_(max=1)
     sent[:, STAY:] = 0
     sent[:, STAY] = vehicles[:, 0] - sent.sum(1)
-    slope, _ = curve.at(on_the_way + by_group(sent))
+    slope, _ = curve.at(by_group(sent, on_the_way))
     usual = level_part.clamp(min=-3 * network.money_scale) @ idle / vehicles.clamp(min=1e-9)
-    usual += by_route(slope)
+    usual += slope[problem.routes.node]
     price = 0.7 * (limited_reward + usual - usual[:, STAY, None]).clamp_(min=0)
 
     # Even odds would send as many vehicles after one request as after fifty, and prices would
@@ -58,42 +62,50 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
     open_odds = torch.zeros_like(open_reward)
     open_odds[:, DRIVES] = _EMPTY_DRIVE_ODDS
 
-    for temperature in _cooling(iterations, network.money_scale):
+    # Small tensors make the number of operations count, so whatever can be is done just once.
+    heat = _cooling(iterations, network.money_scale)
+    coldness = 1 / torch.tensor(heat, dtype=torch.float64).to(idle.device)[:, None, None, None]
+    kernels = (level_part * coldness).clamp_(min=-_RANGE).exp2_().mul_(problem.routes.allowed)
+    open_terms = open_odds.addcmul(open_reward, coldness)
+    odds = capacity.new_empty(2, *capacity.shape)
+    limited, unlimited = odds
+    charging, discharging = limited[:, CHARGE], limited[:, DISCHARGE]
+    plug_price, moved = price[:, CHARGE], torch.empty_like(capacity)
+    stay_pull, flat_moved = moved[:, STAY, None], moved.flatten(0, 1)
+
+    for temperature, kernel, open_term in zip(heat, kernels, open_terms, strict=True):
         cold = 1 / temperature
-        kernel = (level_part * cold).clamp_(min=-_RANGE).exp2_().mul_(allowed)
-        pull = by_route(slope * cold)
-        pull = pull - pull[:, STAY, None]
-        limited = (pull + limited_odds).add_(limited_reward - charged(price, 1), alpha=cold)
-        limited = limited.clamp_(-_RANGE, _RANGE).exp2_()
-        unlimited = pull.add_(open_reward * cold + open_odds).clamp_(-_RANGE, _RANGE).exp2_()
-        spread = kernel.mT @ (limited + unlimited)
-        spread = torch.div(idle, spread, out=spread)
-        reach = kernel @ spread
-        limited, unlimited = limited.mul_(reach), unlimited.mul_(reach)
+        torch.index_select(slope, 0, node, out=flat_moved)
+        pull = moved - stay_pull
+        torch.add(open_term, pull, alpha=cold, out=unlimited)
+        torch.add(limited_odds, pull.add_(limited_reward).sub_(price), alpha=cold, out=limited)
+        discharging.sub_(plug_price, alpha=cold)
+        odds.clamp_(-_RANGE, _RANGE).exp2_()
+        spread = torch.bmm(kernel.mT, limited + unlimited)
+        reach = torch.bmm(kernel, torch.div(idle, spread, out=spread))
+        odds.mul_(reach)
 
         held = limited.minimum(capacity)
-        limited[:, CHARGE] += limited[:, DISCHARGE]
+        charging.add_(discharging)
         excess = limited.clamp_(min=1e-30).log2_().sub_(log_capacity)
-        price = price.add_(excess, alpha=_PRICE_HASTE * temperature)
+        price.add_(excess, alpha=_PRICE_HASTE * temperature)
 
         # Routes with a positive price will be full. The others must take up the rest of the zone.
         binding = price.sign().clamp_(min=0)
         sent = held + unlimited
         fixed, free = binding * capacity, torch.addcmul(sent, binding, held, value=-1)
-        elastic = free.sum(1, keepdim=True).add_(1e-9)
-        room = (vehicles - fixed.sum(1, keepdim=True)).clamp_(min=0)
-        growth = ((room + 0.1) / (elastic + 0.1)).clamp_(0.25, 4)
+        elastic = free.sum(1, keepdim=True).add_(_SLACK)
+        growth = (room - fixed.sum(1, keepdim=True)).div_(elastic).clamp_(0.25, 4)
         share = free / elastic
-        free *= growth
-        target, steepness = curve.at(on_the_way + by_group(fixed.add_(free)))
-        give = by_group(free.addcmul(free, share, value=-1))
-        change = (target - slope) / (1 + steepness * give * (cold / _SLOPE_DAMPING))
-        change = change.clamp_(-_SLOPE_REACH * temperature, _SLOPE_REACH * temperature)
-        slope = slope + change
+        free.mul_(growth)
+        target, steepness = curve.at(by_group(fixed.add_(free), on_the_way))
+        give = by_group(free.addcmul_(free, share, value=-1), nothing)
+        change = target.sub_(slope).div_(ones.addcmul(steepness, give, value=cold / _SLOPE_DAMPING))
+        slope.add_(change.clamp_(-_SLOPE_REACH * temperature, _SLOPE_REACH * temperature))
         # A full route must stay full, so its price follows its destination and its zone.
-        moved = by_route(change)
-        zone_moved = 0.5 * share.mul_(moved).sum(1, keepdim=True) - temperature * growth.log2_()
-        price = price.add_(moved).sub_(zone_moved).clamp_(min=0).mul_(offered)
+        torch.index_select(change, 0, node, out=flat_moved)
+        drift = share.mul_(moved).sum(1, keepdim=True).sub_(growth.log2_(), alpha=2 * temperature)
+        price.add_(moved).sub_(drift, alpha=0.5).clamp_(min=0).mul_(offered)
 
     level = torch.arange(network.levels, device=idle.device)
     mean_level = (kernel * level) @ spread / reach.clamp(min=1e-300)
@@ -133,15 +145,22 @@ class _SlopeCurve:
 
     def __init__(self, problem: StepProblem) -> None:
         edges = problem.edges.double()
-        self._middles = (edges[1:] + edges[:-1]) / 2
-        self._widths = self._middles.diff()
-        self._slopes = problem.slopes.transpose(0, 1)  # [group, batch, segment]
+        middles = (edges[1:] + edges[:-1]) / 2
+        self._slopes = problem.slopes.transpose(0, 1).contiguous()  # [group, batch, segment]
+        self._next = self._slopes.flatten().roll(-1)
+        groups, batch, segments = self._slopes.shape
+        self._first = segments * torch.arange(groups * batch, device=edges.device).view(groups, -1)
+        # Middles are whole or half numbers, so tables by half vehicles replace a search.
+        halves = torch.arange(3 * problem.network.vehicles + 8, device=edges.device).double() / 2
+        self._piece = torch.bucketize(halves, middles[1:], right=True)
+        self._start = middles[self._piece]
+        inside = (halves >= middles[0]) & (halves < middles[-1])
+        self._rate = inside / middles.diff(append=edges[-1:])[self._piece]
 
     def at(self, count: Tensor) -> tuple[Tensor, Tensor]:
         """The slope at `count[group, batch]`, and how fast it falls there."""
-        left = torch.bucketize(count, self._middles[1:-1])
-        high = self._slopes.gather(2, left[..., None])[..., 0]
-        low = self._slopes[..., 1:].gather(2, left[..., None])[..., 0]
-        start, width = self._middles.take(left), self._widths.take(left)
-        steepness = (high - low) / width
-        return high - steepness * (count - start).clamp_(min=0).minimum(width), steepness
+        half = (count + count).long().clamp_(0, len(self._piece) - 1)
+        place = self._piece.take(half).add_(self._first)
+        high = self._slopes.take(place)
+        steepness = self._rate.take(half).mul_(high - self._next.take(place))
+        return self._start.take(half).sub_(count).mul_(steepness).add_(high), steepness

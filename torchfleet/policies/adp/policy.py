@@ -50,7 +50,7 @@ class ADP(TrainedOnSamples):
     """Sampled days in a round, or fewer if memory is short."""
     solver: Literal["batched", "exact"] = "batched"
     """The step solver: batched tensors, or HiGHS one day at a time."""
-    iterations: int = Field(default=16, ge=1)
+    iterations: int = Field(default=12, ge=1)
     """Iterations of the batched solver."""
     warm_start: bool = True
     """Whether training starts from the hindsight prices of two sampled days."""
