@@ -1,0 +1,78 @@
+"""Refusing a problem that cannot fit in memory, before any of it is built."""
+
+import os
+from collections.abc import Sequence
+from contextlib import suppress
+from pathlib import Path
+
+from torchfleet.model.network import Network
+from torchfleet.planning.scoring import BATCH
+from torchfleet.planning.settings import BASELINES, AllocationSettings
+from torchfleet.support.errors import InputError
+
+_LIBRARIES = 0.6e9
+_GRID = "data.zones or fleet.levels, or raise data.step_minutes"
+
+
+def check_memory(
+    network: Network, samples: int, demands: Sequence[int], settings: AllocationSettings
+) -> None:
+    """Raise `InputError` if planning needs too much; `demands` counts those of each window."""
+    needs = estimate(network, samples, demands, settings)
+    limit = machine_bytes() if settings.memory_gb is None else settings.memory_gb * 1e9
+    if (total := _LIBRARIES + sum(size for size, _ in needs.values())) <= limit:
+        return
+    has = "this machine has" if settings.memory_gb is None else "allocate.memory_gb is"
+    largest = sorted(needs.items(), key=lambda item: -item[1][0])
+    advice = [
+        f"  {size / 1e9:,.1f} GB for {part}: {remedy}."
+        for part, (size, remedy) in largest
+        if size >= largest[0][1][0] / 10
+    ]
+    heading = f"This allocation needs about {total / 1e9:,.1f} GB, and {has} {limit / 1e9:,.1f} GB."
+    raise InputError("\n".join([heading, *advice]))
+
+
+def estimate(
+    network: Network, samples: int, demands: Sequence[int], settings: AllocationSettings
+) -> dict[str, tuple[float, str]]:
+    """The bytes that each part of planning needs, and how to make it smaller."""
+    robust, zones = settings.robust, network.zones
+    routes = network.steps * zones * ((2 - settings.rules.relocation_uses_charge) * zones + 3)
+    together = {"average": samples, "clusters": min(samples, settings.clusters), "worst": 1}
+    days = max(BATCH, *(together.get(plan, robust.starts) for plan in settings.plans))
+    remedy = f"lower {_GRID}"
+    if "average" in settings.plans and samples > BATCH:
+        remedy = f"use the plan clusters in place of average, or lower {_GRID}"
+    needs = {
+        # The odds of every move twice over, and the vectors of the descent.
+        f"solving {days:,} days together": (days * routes * (10.0 * network.levels + 300), remedy),
+        f"{samples:,} sample days": (
+            32.0 * samples * network.steps * zones**2,
+            "lower allocate.forecast_samples or data.zones, or give fewer days",
+        ),
+    }
+    if demands and (cases := len(set(settings.plans) - set(BASELINES))):
+        size = max(demands)
+        needs[f"the covariance of {size:,} demands"] = (
+            8.0 * (6 * size**2 + (1 + cases) * sum(count**2 for count in demands)),
+            "raise allocate.robust.pool_trips or allocate.robust.windows",
+        )
+        components = min(robust.components or size, size)
+        side = -(-components // robust.blocks) + 1
+        cones = robust.blocks * robust.starts * min(robust.rounds, 6)
+        needs[f"the semidefinite program in {components:,} components"] = (
+            60.0 * cones * (side * (side + 1) / 2) ** 2,
+            "lower allocate.robust.components, or raise allocate.robust.blocks",
+        )
+    return needs
+
+
+def machine_bytes() -> float:
+    """The memory of this machine or container; where the system does not say, 16 GB."""
+    limits = []
+    with suppress(AttributeError, ValueError, OSError):
+        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
+    with suppress(ValueError, OSError):
+        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
+    return float(min(limits, default=16e9))
