@@ -6,7 +6,9 @@ import pytest
 
 from tests.toys import toy_city
 from torchfleet.evaluate.decide import Dispatcher
+from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.fleet import Fleet
+from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.gym_spaces import AgentPolicy
 from torchfleet.support.errors import InputError
@@ -123,3 +125,18 @@ def test_the_zone_ids_of_the_trip_files_are_understood():
     vehicles = {"vehicle": ["A", "B"], "zone": [75, 41], "charge_kwh": [40, 30]}
     orders = Dispatcher(Reactive(), city).decide(vehicles, at=AT)
     assert orders["zone"].to_list() == ["=Mall", "Docks"]
+
+
+@pytest.mark.parametrize(
+    ("name", "settings"),
+    [("adp", {"rounds": 1, "days_per_round": 2}), ("mpc", {"tail": None, "horizon": 3})],
+)
+def test_a_trained_policy_answers_in_the_middle_of_an_unknown_day(name, settings):
+    city = replace(toy_city(), covariates={"rain": np.random.default_rng(0).random((6, 12))})
+    fleet = Fleet(vehicles=20, levels=10, patience_minutes=10)
+    forecaster = FORECASTERS.create("seasonal").fit(city.training)
+    policy = POLICIES.create(name, settings).fit(city.training, fleet, forecaster)
+    vehicles = {"vehicle": range(30), "zone": [0, 1, 2] * 10, "soc": [1] * 30}
+    requests = {"origin": [0, 1], "destination": [1, 2], "waited_minutes": [25, 12]}
+    orders = Dispatcher(policy, city, fleet).decide(vehicles, requests, at="2025-01-01T01:05")
+    assert sorted(orders["request"].drop_nulls()) == ["1", "2"]

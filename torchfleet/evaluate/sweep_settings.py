@@ -23,6 +23,8 @@ class SweepSettings(Settings):
         for key, values in grid.items():
             if key.split(".")[0] == "sweep":
                 raise ValueError(f"{key}: a sweep cannot vary its own settings.")
+            if key == "policy":
+                raise ValueError('vary "policies", or one setting such as "policy.adp.rounds".')
             if not isinstance(values, list | tuple | dict) or not values:
                 raise ValueError(f"{key}: give a list of values, such as [40, 70].")
             labels = [label for label, _ in _labelled(values)]

@@ -24,7 +24,7 @@ TABLE_VERSION = 1
 MOST_LINES = 9
 MOST_ROWS_SHOWN = 300
 
-_REPLAYED = ("wait_median_seconds", "wait_p95_seconds", "long_waits_per_day", "km_per_vehicle")
+_REPLAYED = ("wait_median_seconds", "wait_p95_seconds", "km_per_vehicle")
 # The columns that are printed and plotted, each with its label and format.
 _SHOWN = {
     "profit": ("Profit a day", ",.0f"),
@@ -32,6 +32,8 @@ _SHOWN = {
     "share_served": ("Served", ".1%"),
     "energy_cost": ("Energy cost a day", ",.0f"),
     "v2g_revenue": ("V2G revenue a day", ",.0f"),
+    "replay_profit": ("Replayed profit", ",.0f"),
+    "replay_served_share": ("Replayed served", ".1%"),
 } | {f"replay_{key}": FIGURES[key] for key in (*_REPLAYED, "stranded")}
 
 

@@ -42,13 +42,11 @@ def forecast(result: Result) -> Section | None:
         + [number(s.coverage, ".1%")]
         for horizon, s in tested.demand.items()
     ]
-    header = ["By zone pair and step", "RMSE", "Interval score", "NLL", "CRPS", "95% coverage"]
+    header = ["Horizon", "RMSE", "Interval score", "NLL", "CRPS", "95% coverage"]
     chart = Chart(
         "Requests in the whole city", "The band should hold nine hours in ten.", figures, True
     )
-    note = (
-        f"The {result.forecaster.name} forecaster on {first.days} test day(s), which it never saw."
-    )
+    note = f"{result.forecaster.name} on {first.days} test day(s); scores are by zone pair."
     return Section("Forecast", note, [Table(header, rows)], [chart], list(horizons))
 
 
