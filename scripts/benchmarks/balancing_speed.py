@@ -28,14 +28,14 @@ def decisions(policy, city):
     """The layout, and the problem that `policy` meets at each step of the first test day."""
     network, met = build_network(city), []
     arima = FORECASTERS.create("arima").fit(city.training)  # as in the paper
-    dispatcher = policy.fit(city, None, arima)._dispatch_on(network)
+    balancer = policy.fit(city, None, arima)._balancer_on(network)
 
     def solve(situation):
         met.append(situation)
-        return dispatcher.solve(situation)
+        return balancer.solve(situation)
 
-    simulate(replace(dispatcher, solve=solve), network, days_of(city.testing, network)[:1])
-    return dispatcher.planner.layout, met
+    simulate(replace(balancer, solve=solve), network, days_of(city.testing, network)[:1])
+    return balancer.planner.layout, met
 
 
 def cone(zones):

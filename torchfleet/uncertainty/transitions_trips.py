@@ -60,7 +60,7 @@ def transitions_from_trips(city: City, range_km: float, charge_steps: float = 1.
     np.add.at(
         counts, (*source, np.where(occupied[then], OCCUPIED, VACANT), zone[then]), 1 - runs_low
     )
-    np.add.at(counts, (*source, LOW, zone[then]), runs_low)
+    np.add.at(counts, (*source, np.full(len(now), LOW), zone[then]), runs_low)
     plugged = torch.tensor([1.0, max(0.0, charge_steps - 1)], dtype=torch.float64)
     vacant, busy = torch.from_numpy(counts)
     return Transitions.from_counts(vacant, busy, plugged.expand(*vacant.shape[:2], 2))

@@ -18,9 +18,9 @@ from torchfleet.policies.balancing.calibrate import tighten
 from torchfleet.policies.balancing.learned import Learned
 from torchfleet.policies.balancing.policy import Balance, BalanceDRO, BalanceRobust
 from torchfleet.policies.balancing.rollout import FluidFleet, Starts, realised_cost
+from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.flow import observe, simulate
-from torchfleet.support.component import Registry
 from torchfleet.support.errors import InputError
 from torchfleet.uncertainty.moments import Bootstrap
 from torchfleet.uncertainty.moments_forecast import DEMAND, forecast_errors
@@ -73,8 +73,7 @@ def test_the_distance_limit_holds_in_the_simulator():
 def test_a_saved_policy_acts_the_same(policy, tmp_path):
     city = one_way_city(steps=6)
     policy.fit(city, FLEET).save(tmp_path / "policy")
-    home = f"{type(policy).__module__}:{type(policy).__name__}"
-    loaded = Registry("policy", {policy.name: home}).load(tmp_path / "policy")
+    loaded = POLICIES.load(tmp_path / "policy")
     assert torch.equal(play(loaded, city).profit, play(policy, city).profit)
     assert json.loads(json.dumps(loaded.diagnostics(), allow_nan=False)) == policy.diagnostics()
     assert policy.diagnostics()["fallbacks"] == 0
@@ -184,8 +183,8 @@ def test_the_fluid_fleet_loses_the_riders_that_the_simulator_does():
     network = build_network(city, fleet)
     days, policy = days_of(city, network), Learned(epochs=0, max_km=0.1).fit(city, fleet)
     ledger = simulate(policy, network, days).ledger
-    dispatcher = policy._dispatcher
-    work = dispatcher.planner.controller.work(
+    balancer = policy._balancer
+    work = balancer.planner.controller.work(
         observe(network, FleetState.at_rest(network, days.start), days)
     )
 
@@ -193,7 +192,7 @@ def test_the_fluid_fleet_loses_the_riders_that_the_simulator_does():
         return type("Plan", (), {"moves": torch.zeros(6, 1, 2, 3, 3).double()})
 
     starts = Starts(torch.arange(6), torch.zeros(6).long(), work.ready, work.due)
-    fluid = FluidFleet(dispatcher.planner, days, policy._fitted.forecast.through(days, network))
+    fluid = FluidFleet(balancer.planner, days, policy._fitted.forecast.through(days, network))
     offered = (days.demand * (network.fare - network.serve_cost)).sum((2, 3))
     lost = (offered - ledger.fares + ledger.driving_cost)[:, 1:].sum(1)
-    torch.testing.assert_close(fluid.cost(starts, stay, dispatcher.adjust, 14), lost)
+    torch.testing.assert_close(fluid.cost(starts, stay, balancer.adjust, 14), lost)

@@ -11,7 +11,7 @@ from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
-from torchfleet.policies.balancing.dispatch import Dispatcher, Tally
+from torchfleet.policies.balancing.balancer import Balancer, Tally
 from torchfleet.policies.balancing.planner import WIDEST_RATIO, Calibration, Planner
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.policies.balancing.settings import BalancingSettings
@@ -58,7 +58,7 @@ def calibrate(
             planner, rows = Planner(settings, known, network), slice(-count, None)
             solvable = balanced and len(planner.layout.arcs) > 0
             solve = BalancingProgram(planner.layout).solve if solvable else None
-            policy = Dispatcher(planner, replayed(forecasts[rows]), solve, Tally())
+            policy = Balancer(planner, replayed(forecasts[rows]), solve, Tally())
             transitions, vacant = _play(policy, days[rows], advance)
             if recorded is not None:
                 transitions = replace(recorded, charged=transitions.charged)
@@ -69,7 +69,7 @@ def calibrate(
 
 
 def replayed(forecasts: Tensor) -> Callable[[Observation], Tensor]:
-    """A `Dispatcher.forecast` that reads forecasts made earlier for the same days."""
+    """A `Balancer.forecast` that reads forecasts made earlier for the same days."""
     return lambda observation: forecasts[:, observation.step]
 
 
@@ -113,7 +113,7 @@ def _margins(sets: list[MomentSet], periods: int) -> Tensor:
 
 
 def _play(
-    policy: Dispatcher, days: Days, advance: Callable[[float], None]
+    policy: Balancer, days: Days, advance: Callable[[float], None]
 ) -> tuple[Transitions, Tensor]:
     """The transitions under `policy`, and its vacant vehicles `[day, step, zone]`."""
     network, controller = policy.planner.network, policy.planner.controller

@@ -31,7 +31,7 @@ class CompiledProgram:
     def __init__(self, problem: cp.Problem) -> None:
         for parameter in problem.parameters():
             parameter.value = np.zeros(parameter.shape)
-        data, _, _ = problem.get_problem_data(_RowsAsWritten(), enforce_dpp=True)  # type: ignore[arg-type]
+        data, _, _ = problem.get_problem_data(_RowsAsWritten(), enforce_dpp=True)
         self._program = program = data[cp.settings.PARAM_PROB]
 
         # CVXPY lists the tips of a constraint's cones first; Clarabel wants each cone together.

@@ -6,7 +6,7 @@ import torch
 from pydantic import PrivateAttr
 
 from torchfleet.policies.balancing.adjuster import Adjuster
-from torchfleet.policies.balancing.dispatch import Dispatcher
+from torchfleet.policies.balancing.balancer import Balancer
 from torchfleet.policies.balancing.layer import BalancingLayer
 from torchfleet.policies.balancing.planner import Planner
 from torchfleet.policies.balancing.policy import BalancingPolicy, Fitted, Training
@@ -41,10 +41,10 @@ class Learned(TrainingSettings, BalancingPolicy):
         self._adjuster = adjuster.cpu()
         fitted.report["learning_curve"] = curve
 
-    def _dispatch(self, planner: Planner) -> Dispatcher:
+    def _new_balancer(self, planner: Planner) -> Balancer:
         solve = self._layer(planner) if len(planner.layout.arcs) else None
         adjuster = self._adjuster.to(planner.network.device)
-        return Dispatcher(planner, self._forecast, solve, self._tally, adjuster)
+        return Balancer(planner, self._forecast, solve, self._tally, adjuster)
 
     def _layer(self, planner: Planner) -> BalancingLayer:
         per_zone = max(4.0, planner.network.vehicles / planner.network.zones)

@@ -112,7 +112,7 @@ class Model:
 
         def into(status: int) -> cp.Expression:
             index = (kind, period, slice(None), status)
-            return sum(
+            return sum(  # type: ignore[return-value]
                 source @ self.parameter(name, (zones, zones), index)
                 for name, source in sources.items()
                 if source is not None

@@ -17,8 +17,8 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
+from torchfleet.policies.balancing.balancer import Balancer, Tally
 from torchfleet.policies.balancing.calibrate import add_moment_sets, calibrate, default_horizon
-from torchfleet.policies.balancing.dispatch import Dispatcher, Tally
 from torchfleet.policies.balancing.planner import Calibration, Planner
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.policies.balancing.settings import BalancingSettings
@@ -60,7 +60,7 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
     needs_forecaster: ClassVar[bool] = True
 
     _fitted: Fitted | None = PrivateAttr(default=None)
-    _dispatcher: Dispatcher | None = PrivateAttr(default=None)
+    _balancer: Balancer | None = PrivateAttr(default=None)
     _tally: Tally = PrivateAttr(default_factory=Tally)
 
     def fit(
@@ -84,32 +84,32 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         forecasts = forecast.through(days, network)
         fitted = Fitted(forecast, calibrate(self, past, network, days, forecasts), past.steps, {})
         self._refine(fitted, Training(past, network, days, forecasts, seed, device))
-        self._fitted, self._dispatcher, self._tally = fitted, None, Tally()
+        self._fitted, self._balancer, self._tally = fitted, None, Tally()
         return self
 
     def _refine(self, fitted: Fitted, training: Training) -> None:
         """Learn what this kind of policy needs beyond the calibration."""
 
     @abstractmethod
-    def _dispatch(self, planner: Planner) -> Dispatcher:
+    def _new_balancer(self, planner: Planner) -> Balancer:
         """The decision rule on the planner's network."""
 
     def act(self, observation: Observation) -> Action:
         """Serve and charge within each zone, then move the vehicles that are left."""
-        return self._dispatch_on(observation.network).act(observation)
+        return self._balancer_on(observation.network).act(observation)
 
-    def _dispatch_on(self, network: Network) -> Dispatcher:
+    def _balancer_on(self, network: Network) -> Balancer:
         """The problem is compiled when the network is first seen."""
         fitted = self._state()
-        if self._dispatcher is None or self._dispatcher.planner.network is not network:
+        if self._balancer is None or self._balancer.planner.network is not network:
             zones = len(fitted.calibration.trips)
             if (network.zones, network.steps) != (zones, fitted.steps):
                 raise InputError(
                     f"{self.name}: fitted for {zones} zones and {fitted.steps} steps a day, but "
                     f"asked about {network.zones} and {network.steps}. Fit it on this city."
                 )
-            self._dispatcher = self._dispatch(Planner(self, fitted.calibration, network))
-        return self._dispatcher
+            self._balancer = self._new_balancer(Planner(self, fitted.calibration, network))
+        return self._balancer
 
     def diagnostics(self) -> dict[str, Any]:
         """Decisions that fell back, and the vehicles planned outside the bounds in a decision."""
@@ -152,11 +152,11 @@ class Balance(BalancingPolicy):
 
     name: ClassVar[str] = "balance"
 
-    def _dispatch(self, planner: Planner) -> Dispatcher:
+    def _new_balancer(self, planner: Planner) -> Balancer:
         solve = None
         if len(planner.layout.arcs):
             solve = BalancingProgram(planner.layout, robust=planner.robust).solve
-        return Dispatcher(planner, self._forecast, solve, self._tally)
+        return Balancer(planner, self._forecast, solve, self._tally)
 
 
 class BalanceRobust(Balance):

@@ -14,8 +14,8 @@ from torchfleet.model.days import Days
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.policies.balancing.adjuster import Adjuster
+from torchfleet.policies.balancing.balancer import Balancer, Tally
 from torchfleet.policies.balancing.calibrate import replayed
-from torchfleet.policies.balancing.dispatch import Dispatcher, Tally
 from torchfleet.policies.balancing.layer import BalancingLayer
 from torchfleet.policies.balancing.planner import Planner
 from torchfleet.policies.balancing.rollout import FluidFleet, Starts, realised_cost
@@ -107,7 +107,7 @@ class DecisionFocused(lightning.LightningModule):
             works.append((work.ready, work.due))
 
         forecast = replayed(self._forecasts[rows])
-        policy = Dispatcher(planner, forecast, self._solve, Tally(), self.adjuster)
+        policy = Balancer(planner, forecast, self._solve, Tally(), self.adjuster)
         rollout = simulate(policy, planner.network, self._days[rows], watch=watch)
         self._ready, self._due = (torch.stack(parts, 1) for parts in zip(*works, strict=True))
         self._curve.append(float(realised_cost(rollout, planner.network, self._days[rows]).mean()))

@@ -41,7 +41,7 @@ class Tally:
 
 
 @dataclass(frozen=True)
-class Dispatcher:
+class Balancer:
     """A policy made of a planner, a forecast and a solver; with no solver, it never balances."""
 
     planner: Planner
