@@ -56,18 +56,29 @@ def country_of(timezone: str) -> str | None:
         return None
 
 
-def days_like_sunday(totals: np.ndarray, seen: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
+def days_like_weekend(totals: np.ndarray, seen: np.ndarray, weekdays: np.ndarray) -> np.ndarray:
     """`[day]`, True on working days whose `totals[day, step]` look like the weekend's."""
     working = weekdays < 5
-    if working.sum() < 5 or (weekdays == SUNDAY).sum() < 1:
+    if working.sum() < 5 or working.all():
         return np.zeros(len(totals), bool)
     blocks = np.unique(np.linspace(0, totals.shape[1], 12, endpoint=False).astype(int))
     size = np.sqrt(np.add.reduceat(totals, blocks, axis=1))  # evens out the counting noise
     whole = np.logical_and.reduceat(seen, blocks, axis=1)
-    usual, sunday = (
-        np.ma.median(np.ma.array(size, mask=~whole)[days], 0).filled(0)
-        for days in (working, weekdays == SUNDAY)
+    busy = (size * whole).sum(1, keepdims=True) / whole.sum(1, keepdims=True).clip(1)
+    shape = size / busy.clip(1e-9)
+    return np.asarray(
+        _leaning(size, whole, working) | _leaning(shape, whole, working) & whole.all(1)
     )
-    from_usual, from_sunday = (((size - kind) ** 2 * whole).sum(1) for kind in (usual, sunday))
-    unusual = from_usual > 3 * np.median(from_usual[working])
-    return np.asarray(working & unusual & (from_sunday < 0.7 * from_usual))
+
+
+def _leaning(size: np.ndarray, whole: np.ndarray, working: np.ndarray) -> np.ndarray:
+    usual, weekend = (
+        np.ma.median(np.ma.array(size, mask=~whole)[days], 0).filled(0)
+        for days in (working, ~working)
+    )
+    change, to_weekend = (size - usual) * whole, (weekend - usual) * whole
+    length, way = (change**2).sum(1), (to_weekend**2).sum(1)
+    along = (change * to_weekend).sum(1)
+    unusual = length > 3 * np.median(length[working])
+    # Half the way to the weekend or more, and mostly in that direction.
+    return np.asarray(working & unusual & (along > way / 2) & (along**2 > 0.3 * length * way))

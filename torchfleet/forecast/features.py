@@ -25,7 +25,10 @@ def time_features(frame: Frame, dates: Sequence[date], covariates: np.ndarray) -
         # Ramps of six hours between one day's kind and the next's.
         begun = (4 * (share + hours / 24 - np.arange(2)[:, None]) + 0.5).clip(0, 1)
         rest.append(2 * (resting[:, :1] + np.diff(resting) @ begun) - 0.6)
-    in_week = (np.array([day.weekday() for day in dates])[:, None] + share) / 7
+    # Around a holiday, a day takes the place in the week of one with the same kind of neighbours.
+    before, today, after = resting.T > 0
+    like = [today & after, today, after, before], [5, 6, 4, 0]
+    in_week = (np.select(*like, np.array([day.weekday() for day in dates]))[:, None] + share) / 7
     holiday = np.array([frame.calendar.is_holiday(day) for day in dates])
     parts = [
         WEEKLY_SIZES * _waves(in_week, WEEKLY_HARMONICS),

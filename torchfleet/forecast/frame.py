@@ -8,7 +8,7 @@ from datetime import date
 import numpy as np
 
 from torchfleet.data.gaps import find_gaps
-from torchfleet.forecast.calendar import Calendar, days_like_sunday
+from torchfleet.forecast.calendar import Calendar, days_like_weekend
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
@@ -85,7 +85,7 @@ class Frame:
 
     def including(self, record: Record) -> "Frame":
         """The frame after learning from `record`, whose odd days become holidays."""
-        odd = days_like_sunday(record.demand.sum((2, 3)), record.seen, self.weekdays(record.dates))
+        odd = days_like_weekend(record.demand.sum((2, 3)), record.seen, self.weekdays(record.dates))
         days_off = [day for day, off in zip(record.dates, odd, strict=True) if off]
         if days_off:
             log.info("Demand on %s looks like a holiday's.", ", ".join(map(str, days_off)))

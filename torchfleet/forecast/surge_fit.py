@@ -23,11 +23,14 @@ def fit_surges(demand: np.ndarray, expected: Profile, seen: np.ndarray, minutes:
     unrest = expected.unrest / np.sqrt(typical)
     counting = weight**2 * mean * (1 + mean * expected.zero_dispersion)
     error, size = weight * (demand - mean), weight * mean * unrest
+    in_cells = ((weight * mean) ** 2 * expected.dispersion).sum() / max((size**2).sum(), 1e-12)
     # A day of storm or a parade would otherwise decide how every day's errors fade.
     energy = (error.sum((2, 3)) ** 2).sum(1) / (size.sum((2, 3)) ** 2).sum(1).clip(1e-12)
     usual = np.median(energy[seen.any(1)]) if seen.any() else 0.0
     kept = (WILDEST_DAY * (usual + 1e-12) / (energy + 1e-12)).clip(max=1)
-    kept = (kept * np.sqrt(_recency(len(demand))))[:, None, None, None]
+    # Calm and restless weeks alternate, so the latest days tell most about the next.
+    trust = kept * 0.5 ** (np.arange(len(demand))[::-1] / HALF_LIFE_DAYS)
+    kept = np.sqrt(trust)[:, None, None, None]
     error, size, counting = error * kept, size * kept, counting * kept**2
 
     errors, sizes = _between_cells(error, lags), _between_cells(size, lags).clip(0)
@@ -42,10 +45,9 @@ def fit_surges(demand: np.ndarray, expected: Profile, seen: np.ndarray, minutes:
     ]
     variance = np.array([[*terms, single] for terms, _, single in shared]) / typical
     decay = np.array([[*paces, 0.0] for _, paces, _ in shared])
-    in_cells = ((weight * mean) ** 2 * expected.dispersion).sum() / max((size**2).sum(), 1e-12)
     own = np.array([*np.array([lasting[0], fleeting]) / max(in_cells, 1e-4), pace[0]])
     shares = np.array([mean.sum((0, 1, 3)), mean.sum((0, 1, 2))], float) + 1e-9
-    variance[0] *= _city_scale(demand, expected, seen, minutes, variance[0], decay[0], own)
+    variance[0] *= _city_scale(demand, expected, seen, trust, minutes, variance[0], decay[0], own)
     return Surges(variance, decay, own, shares / shares.sum(1, keepdims=True))
 
 
@@ -61,15 +63,13 @@ def _city_scale(
     demand: np.ndarray,
     expected: Profile,
     seen: np.ndarray,
+    trust: np.ndarray,
     minutes: int,
     variance: np.ndarray,
     decay: np.ndarray,
     own: np.ndarray,
 ) -> float:
-    """The factor on the city's variance with which 90% bands hold 90% of the hourly totals.
-
-    By moments alone, one day of storm would widen the bands of every other day.
-    """
+    """The factor on the city's variance with which 90% bands hold 90% of the hourly totals."""
     hour = min(demand.shape[1], max(1, round(60 / minutes)))
     apart = abs(np.arange(hour) - np.arange(hour)[:, None]).ravel()
     city = (variance * decay ** apart[:, None]).sum(1).mean()
@@ -83,10 +83,5 @@ def _city_scale(
     if city < 1e-6 or len(due) < 24:
         return 1.0
     needed = (((got - due) / NINETY) ** 2 - rest) / (city * reach**2)
-    weights = _recency(len(demand))[np.nonzero(whole)[0]]
+    weights = trust[np.nonzero(whole)[0]]
     return float(np.clip(np.quantile(needed, 0.9, weights=weights, method="inverted_cdf"), 0.25, 3))
-
-
-def _recency(days: int) -> np.ndarray:
-    """Calm and restless weeks alternate, so the latest days tell most about the next."""
-    return np.asarray(0.5 ** (np.arange(days)[::-1] / HALF_LIFE_DAYS))

@@ -11,6 +11,7 @@ import numpy as np
 
 GRID = np.linspace(-3, 3, 601)  # the logarithm of the level
 JUMP_CHANCE, ODD_CHANCE, SHOCK = 0.03, 0.04, 0.35
+FIRST_DAYS = 7  # with too few days before them to stand for a real forecast
 DRIFTS = (0.004, 0.008, 0.016)  # standard deviations per day
 
 
@@ -18,7 +19,7 @@ DRIFTS = (0.004, 0.008, 0.016)  # standard deviations per day
 class Course:
     """The logarithm of the level on each of a run of days."""
 
-    foreseen: np.ndarray  # from the days before
+    foreseen: np.ndarray  # from the days before; on the first days, from all the others
     smoothed: np.ndarray  # from all the days
     trust: np.ndarray  # the weight a day deserves: 1, and less if it was probably an odd one
     evidence: float  # log-likelihood
@@ -67,12 +68,12 @@ class Level:
         later = np.ones_like(GRID)
         for day in reversed(range(len(apart))):
             after[day] *= later
+            if day < FIRST_DAYS:
+                before[day] *= later / (before[day] @ later)
             later = self._move(later * reading[day], apart[day])
             later /= later.max()
         after /= after.sum(1, keepdims=True)
         smoothed, foreseen = after @ GRID, before @ GRID
-        if self.chance @ GRID**2 / self.chance.sum() - self.now**2 > 0.1:
-            foreseen[0] = smoothed[:7].mean()  # nothing came before the first day
         trust = 0.2 + 0.8 * (after * usual / reading).sum(1).clip(0, 1)
         return Course(foreseen, smoothed, trust, evidence, replace(self, chance=chance))
 

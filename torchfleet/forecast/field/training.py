@@ -28,6 +28,7 @@ from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored, read_stored, write_stored
 
 log = logging.getLogger(__name__)
+_LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
 
 ROUND = 50  # minibatches between two checks of the held-out days, at the least
 AVERAGED = 0.2  # the share of the minibatches so far over which the weights are averaged
@@ -124,6 +125,13 @@ class Training(LightningModule):
         for name, value in buffers.items():
             self.register_buffer(name, value)
         self.state_file = None if settings.resume_folder is None else self._state_file()
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """A spawned process receives the task before Lightning starts there, and is to be quiet."""
+        super().__setstate__(state)
+        for logger in _LOGGERS:
+            logger.setLevel(logging.ERROR)
+        warnings.filterwarnings("ignore", module="lightning")
 
     @property
     def finished(self) -> bool:
@@ -248,10 +256,9 @@ class Training(LightningModule):
 @contextmanager
 def _silenced() -> Iterator[None]:
     """Without Lightning's banners and tips, and with Ctrl-C left to the caller."""
-    loggers = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
+    levels = [logger.level for logger in _LOGGERS]
     try:
-        for logger in loggers:
+        for logger in _LOGGERS:
             logger.setLevel(logging.ERROR)
         with warnings.catch_warnings():
             warnings.filterwarnings("ignore", module="lightning")
@@ -261,5 +268,5 @@ def _silenced() -> Iterator[None]:
             raise stop.__context__ from None
         raise
     finally:
-        for logger, level in zip(loggers, levels, strict=True):
+        for logger, level in zip(_LOGGERS, levels, strict=True):
             logger.setLevel(level)
