@@ -50,7 +50,8 @@ def forecast(
         if name not in saved:
             FORECASTERS.lookup(name)
     pipeline = start(study, common)
-    city, how = pipeline.city, {"seed": study.seed, "device": pipeline.device}
+    city = pipeline.city
+    how: dict[str, Any] = {"seed": study.seed, "device": pipeline.device}
     if not city.test_days:
         raise InputError(
             f"{city.name}: none of its {city.days} day(s) is held out for testing. "
@@ -78,7 +79,10 @@ def forecast(
 def _tables(values: dict[str, Any]) -> Group:
     days, models = values["days"], values["models"]
     title = f"{values['city']}: {len(days)} test day(s), {days[0]} to {days[-1]}"
-    parts = [Text(f"{title}\n\nRequests, by pair of zones and step"), _table(models)]
+    parts: list[Text | Table] = [
+        Text(f"{title}\n\nRequests, by pair of zones and step"),
+        _table(models),
+    ]
     if plugs := {
         name: model["free_plugs"] for name, model in models.items() if model["free_plugs"]
     }:

@@ -165,7 +165,8 @@ def history_of(city: City, row: int) -> History:
     )
     return History(
         city.dates[day],
-        *(torch.tensor(counts, dtype=torch.int32) for counts in (city.demand[day], free)),  # type: ignore[arg-type]
+        demand=torch.tensor(city.demand[day], dtype=torch.int32),
+        free_plugs=torch.tensor(free, dtype=torch.int32),
         observed=torch.tensor(city.observed[day]),
         yesterday=yesterday,
         covariates=covariates,
@@ -185,7 +186,10 @@ def _with_earlier_days(test: City) -> City:
         test,
         dates=tuple(day for part in parts for day in part.dates),
         covariates={k: np.concatenate([p.covariates[k] for p in parts]) for k in test.covariates},
-        **counts | {"test_days": 0, "earlier": None, "trips": None},
+        test_days=0,
+        earlier=None,
+        trips=None,
+        **counts,
     )
 
 

@@ -157,7 +157,9 @@ class Frame:
         """The frame that `pack` made `stored` from."""
         facts, arrays = stored.facts, stored.arrays
         return cls(
-            *(facts[key] for key in ("city", "step_minutes", "steps")),
+            city=facts["city"],
+            step_minutes=facts["step_minutes"],
+            steps=facts["steps"],
             zone_lat_lon=arrays["zone_lat_lon"],
             plugs=arrays.get("plugs"),
             calendar=Calendar(

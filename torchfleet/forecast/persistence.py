@@ -9,7 +9,7 @@ TIMESCALE_MINUTES = (15, 40, 100, 250, 720, 2880)
 
 def lags_to_fit(steps: int) -> np.ndarray:
     """Lags from 0 to most of a day, closest together where a covariance changes fastest."""
-    return np.unique(np.geomspace(1, max(1.0, 0.7 * steps), 16).astype(int).tolist() + [0])[:steps]
+    return np.union1d([0], np.geomspace(1, max(1.0, 0.7 * steps), 16).astype(int))[:steps]
 
 
 def lagged_products(series: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -31,7 +31,8 @@ def fit_decays(
             variance = np.linalg.lstsq(basis, covariance[1:])[0]
             error = np.sum((basis @ variance - covariance[1:]) ** 2)
             if error < best[0] and variance.min() >= 0:
-                best = (error, *(np.pad(part, (0, terms - size)) for part in (variance, chosen)))
+                unused = (0, terms - size)
+                best = (error, np.pad(variance, unused), np.pad(chosen, unused))
     _, variance, decay = best
     total = max(covariance[0], 0.0)
     variance = variance * min(1.0, total / max(variance.sum(), 1e-12))

@@ -76,7 +76,7 @@ class Occupancy:
         """The scores' mean `[batch, step, zone]` and covariance `[step, step]` after `free`."""
         known = np.flatnonzero(seen)[-MEMORY_STEPS:]
         times = np.concatenate([known, len(seen) + np.arange(steps)])
-        joint, count = self.over_time[abs(times - times[:, None])], len(known)
+        joint, count = self.over_time[abs(times - times[:, None]).astype(int)], len(known)
         pull = np.linalg.solve(joint[:count, :count], joint[:count, count:]).T
         mean = pull @ normal_scores(below[known], free[:, known])
         return mean, joint[count:, count:] - pull @ joint[:count, count:]

@@ -72,7 +72,7 @@ class Profiled(Forecaster):
             raise InputError(f"{past.name}: no training day has an observed step to learn from.")
         if len(record) < 7:
             log.warning(
-                "%s: %s has only %d training day(s), so it cannot tell every day of the week apart.",
+                "%s: %s has only %d training day(s), too few to learn a week's pattern.",
                 *(past.name, self.name, len(record)),
             )
         self._frame, self._cache = frame.including(record), Cache()
@@ -193,7 +193,7 @@ class Profiled(Forecaster):
         run = self._run(today)
         seen = np.pad(today.seen, (0, len(run.mean) - len(today.seen)), constant_values=True)
         # Dates with one profile, as a rule those on one day of the week, share their gains.
-        key = (zlib.crc32(np.ascontiguousarray(run.mean)), float(run.mean.sum()), seen.tobytes())
+        key = (zlib.crc32(run.mean.tobytes()), float(run.mean.sum()), seen.tobytes())
         gains = self._cache.get(key, lambda: self._surges.gains(run, seen))
         return self._surges.track(today.demand, run, gains)
 
@@ -227,7 +227,9 @@ class Profiled(Forecaster):
 
     def _empty(self, shape: tuple[int, ...], dtype: type) -> tuple[np.ndarray, np.ndarray | None]:
         zones = self._fitted.zones
-        free = None if self._occupancy is None else np.empty((*shape, zones), dtype)
+        free: np.ndarray | None = (
+            None if self._occupancy is None else np.empty((*shape, zones), dtype)
+        )
         return np.empty((*shape, zones, zones), dtype), free
 
     @property

@@ -35,7 +35,7 @@ class Seasonal(Profiled):
             others[7:, -len(recent) :] -= np.eye(len(recent))
 
         def average(values: np.ndarray, kindred: float, minutes: float) -> tuple[np.ndarray, ...]:
-            """Weighted sums `[target, step, ...]` over similar days and steps, and their weights."""
+            """Weighted sums `[target, step, ...]` over like days and steps, and their weights."""
             alike = np.where((targets[:, None] < 5) == (weekdays < 5), kindred, kindred**2 / 10)
             weight = np.where(targets[:, None] == weekdays, 1, alike).astype(np.float32) * others
             seen = record.seen.reshape(record.seen.shape + (1,) * (values.ndim - 2))

@@ -197,10 +197,9 @@ class NeuralField(Profiled, FieldSettings):
         self._details = Details(learned.arrays["details"])
         for name in self._losses:
             parts = {key: torch.tensor(part) for key, part in learned.part(name).arrays.items()}
-            self._ensembles[name] = Ensemble(
-                *self._shape(name, parts["offset"]),
-                *(parts["loc"], parts["scale"], self.inference == "variational"),
-            )
+            towers, target = self._shape(name, parts["offset"])
+            sampled = self.inference == "variational"
+            self._ensembles[name] = Ensemble(towers, target, parts["loc"], parts["scale"], sampled)
 
 
 def _details(

@@ -1,6 +1,6 @@
 """Days of counts as minibatches, with a different fold held out from each member."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 
 import numpy as np
@@ -30,6 +30,11 @@ class Lessons:
     def epoch(self) -> int:
         """Minibatches in one pass over every count."""
         return self._step_blocks * self._place_blocks
+
+    def last(self, days: int) -> "Lessons":
+        """The same over the last `days` days."""
+        parts = ("counts", "seen", "times", "apart", "weight", "fold")
+        return replace(self, **{part: getattr(self, part)[-days:] for part in parts})
 
     def batch(self, index: int) -> dict[str, Tensor]:
         """The minibatch with this number, which depends on nothing but it and the seed."""

@@ -40,7 +40,7 @@ class BayesianField(nn.Module):
     def model(self, batch: dict[str, Tensor], level: Tensor, power: Tensor) -> None:
         """Weights from the prior, then counts; `power[member, time]` scales their likelihood."""
         places = batch["places"]
-        with pyro.plate("members", len(self.loc), device=self.loc.device):
+        with pyro.plate("members", len(self.loc), device=str(self.loc.device)):
             prior = dist.Normal(self.prior_loc, self.prior_scale * self.temperature**0.5).to_event(
                 1
             )
@@ -54,7 +54,7 @@ class BayesianField(nn.Module):
 
     def guide(self, batch: dict[str, Tensor], level: Tensor, power: Tensor) -> None:
         """Independent normal weights, or a point for MAP."""
-        with pyro.plate("members", len(self.loc), device=self.loc.device):
+        with pyro.plate("members", len(self.loc), device=str(self.loc.device)):
             if self.sampled:
                 pyro.sample("weights", dist.Normal(self.loc, self.log_scale.exp()).to_event(1))
             else:

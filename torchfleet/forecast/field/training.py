@@ -31,6 +31,7 @@ log = logging.getLogger(__name__)
 _LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
 
 ROUND = 50  # minibatches between two checks of the held-out days, at the least
+CHECKED_DAYS = 140  # the latest; so a check costs no more on a longer record
 AVERAGED = 0.2  # the share of the minibatches so far over which the weights are averaged
 LEAST_GAIN = 2e-4  # of the held-out loss, as a share of it
 STATE_KIND, STATE_VERSION = "field training state", 1
@@ -163,7 +164,7 @@ class Training(LightningModule):
         torch.manual_seed(seeded(self.lessons.seed, self.number, self.global_rank).initial_seed())
         day = batch["day"]
         loss = self.field(batch, self.level[day], self.power[:, day] * self.trust[day])
-        return loss / self._cells  # type: ignore[no-any-return]
+        return loss / self._cells
 
     @torch.no_grad()
     def on_train_batch_end(self, *_: Any) -> None:
@@ -182,7 +183,8 @@ class Training(LightningModule):
         if not self.field.sampled:
             self.average[1] = self._laplace(adam[self.field.loc])
         now = replace(self.prior, loc=self.average[0], scale=self.average[1].exp())
-        result = review(now, self.lessons, self.level.cpu().numpy())
+        recent = self.lessons.last(CHECKED_DAYS)
+        result = review(now, recent, self.level[-CHECKED_DAYS:].cpu().numpy())
         if not np.isfinite(result.expected).all():
             self.trainer.should_stop = True
             return
@@ -190,9 +192,10 @@ class Training(LightningModule):
         if not checks or not result.loss > self.losses[:checks].min():
             self.best.copy_(self.average)
         if self.learns_level:
-            course = Level.fit(result.requests, result.expected, self.lessons.apart)
-            self.level.copy_(torch.tensor(course.smoothed - course.smoothed.mean()))
-            self.trust.copy_(torch.tensor(course.trust))
+            course = Level.fit(result.requests, result.expected, recent.apart)
+            level = np.pad(course.smoothed, (len(self.level) - len(recent.fold), 0), "edge")
+            self.level.copy_(torch.tensor(level - course.smoothed.mean()))
+            self.trust[-CHECKED_DAYS:].copy_(torch.tensor(course.trust))
         self.losses[checks] = result.loss
         self.checks += 1
         self.done.fill_(self.number)
@@ -249,7 +252,7 @@ class Training(LightningModule):
         own = set(FieldSettings.model_fields) - {"resume_folder"}
         digest.update(f"{lessons.seed} {self.settings.model_dump_json(include=own)}".encode())
         for part in (*lessons.counts, lessons.seen, lessons.times, self.average.numpy()):
-            digest.update(np.ascontiguousarray(part))
+            digest.update(part.tobytes())
         return Path(self.settings.resume_folder or "", f"field-{digest.hexdigest()}.safetensors")
 
 
