@@ -7,12 +7,7 @@ forecaster: seasonal  # unused: as in the paper, all learn from the true distrib
 policy:
   q-learning:
     days_from: past
-  adp-separable:  # Algorithm 1 with the paper's settings, but slopes from duals
+  adp-separable:
     days_from: past
-    rounds: 250
-    step_size: 0.99
-    first_slope: 1
-    sweep: forward
   adp:
     days_from: past
-    days_per_round: 128

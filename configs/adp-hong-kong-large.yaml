@@ -9,6 +9,7 @@ policy:
     days_from: past
   adp-separable:  # Algorithm 1 with the paper's settings, but slopes from duals
     days_from: past
+    training: paper
     rounds: 250
     step_size: 0.99
     first_slope: 1

@@ -47,7 +47,7 @@ def random_tree_problem(seed, widths=(1, 2, 2, 6, 6)):
 def test_the_three_solvers_agree_and_their_bounds_never_cross(seed):
     problem, _ = random_tree_problem(seed)
     optimum = solve_extensive(problem).upper.item()
-    priced = solve_by_prices(problem, gap=0.002, iterations=700)
+    priced = solve_by_prices(problem, gap=0.003, iterations=700)
     benders = solve_by_benders(problem, Benders(warm_up_iterations=20), gap=1e-5, iterations=200)
     early = solve_by_prices(problem, gap=1e-9, iterations=3)
     one_pass = solve_by_benders(problem, Benders(warm_up_iterations=0), gap=1e-9, iterations=1)

@@ -106,9 +106,12 @@ def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: boo
     pipeline = start(study, common, testing=True)
     if retrain and pipeline.learns:
         pipeline.forecaster(reuse=False)
-    result = pipeline.compare(pipeline.policies(reuse=not retrain), keep_actions=save_actions)
+    policies = pipeline.policies(reuse=not retrain)
+    result = pipeline.compare(policies, keep_actions=save_actions)
     result.save(pipeline.folder)
     values = result.to_dict()
     show(values, comparison_tables(values), as_json=common.json)
+    if retrain:
+        result = replace(result, replays=pipeline.quick_replays(policies))
     result.save_report(pipeline.folder / "report.html")
     messages.print(f"Report: {pipeline.folder / 'report.html'}")

@@ -22,6 +22,10 @@ from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.registry import POLICIES
+from torchfleet.policies.rules import Greedy, Reactive
+from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.simulate.replay.physics import planning_fleet
+from torchfleet.simulate.replay.run import replay
 from torchfleet.support.component import Component, Registry
 from torchfleet.support.devices import choose_device
 from torchfleet.support.errors import InputError
@@ -136,6 +140,23 @@ class Pipeline:
             seed=study.seed,
             device=self.device,
         )
+
+    def quick_replays(self, policies: dict[str, Policy]) -> dict[str, Replay]:
+        """Trip-level replays of the policies that take seconds to play, if the trips are known."""
+        study = self.study
+        # Other vehicles or patience in the replay call for policies trained for them.
+        if (
+            self.city.trips is None
+            or planning_fleet(self.city, study.fleet, study.replay) != study.fleet
+        ):
+            return {}
+        return {
+            name: replay(
+                policy, self.city, study.fleet, study.replay, seed=study.seed, device=self.device
+            )
+            for name, policy in policies.items()
+            if isinstance(policy, Greedy | Reactive | ADP)
+        }
 
     def require_test_days(self) -> None:
         """Refuse a comparison that would score policies on the days they learn from."""

@@ -12,6 +12,8 @@ from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.state import Action
+from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.adp.values import Values
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.simulate.ledger import Ledger
@@ -28,6 +30,7 @@ class Played:
     relocations: Tensor  # [origin, destination], over all days
     actions: dict[str, np.ndarray] | None  # the fields of `Action`, each [day, step, ...]
     diagnostics: dict[str, Any] = field(default_factory=dict)
+    values: Values | None = None  # what an adp learned, to plot
 
 
 def play(
@@ -72,6 +75,7 @@ def play(
         relocations.cpu(),
         _stacked(actions) if keep_actions else None,
         getattr(policy, "diagnostics", dict)(),
+        policy.values_for(network).to(torch.device("cpu")) if isinstance(policy, ADP) else None,
     )
 
 

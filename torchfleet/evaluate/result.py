@@ -4,6 +4,7 @@ import io
 import math
 import os
 import re
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -12,13 +13,14 @@ import numpy as np
 from rich.console import Console
 
 from torchfleet.evaluate.bound import Bound
-from torchfleet.support.intervals import mean_interval
 from torchfleet.evaluate.play import Played
 from torchfleet.evaluate.table import comparison_tables
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
+from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.support.intervals import mean_interval
 from torchfleet.support.storage import PathLike, replacing, write_json
 
 RESULT_VERSION = 1
@@ -41,6 +43,7 @@ class Result:
     bound: Bound | None = None
     sampled: dict[str, Played] = field(default_factory=dict)
     forecaster: Forecaster | None = None
+    replays: Mapping[str, Replay] = field(default_factory=dict)  # for the report's waiting times
 
     @property
     def baseline(self) -> str:
@@ -78,7 +81,7 @@ class Result:
         """Write one HTML file that works offline."""
         from torchfleet.evaluate.report import write_report
 
-        write_report(self, path)
+        write_report(self, path, self.replays)
 
     def __repr__(self) -> str:
         text = io.StringIO()

@@ -36,7 +36,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
     vehicles, offered = idle.sum(1, keepdim=True), capacity.sign()
     limited_reward = limited_reward.where(capacity > 0, -torch.inf)
     log_capacity = capacity.clamp(min=1e-9).log2_()
-    curve, landing = _SlopeCurve(problem), node[:, None].expand(-1, idle.shape[2])
+    curve, landing = SlopeCurve(problem), node[:, None].expand(-1, idle.shape[2])
     nothing, ones, room = (
         torch.zeros_like(on_the_way),
         torch.ones_like(on_the_way),
@@ -63,7 +63,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
     open_odds[:, DRIVES] = _EMPTY_DRIVE_ODDS
 
     # Small tensors make the number of operations count, so whatever can be is done just once.
-    heat = _cooling(iterations, network.money_scale)
+    heat = cooling(iterations, network.money_scale)
     coldness = 1 / torch.tensor(heat, dtype=torch.float64).to(idle.device)[:, None, None, None]
     kernels = (level_part * coldness).clamp_(min=-_RANGE).exp2_().mul_(problem.routes.allowed)
     open_terms = open_odds.addcmul(open_reward, coldness)
@@ -113,7 +113,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
     return soft, StepPrices(price.movedim(-1, 0), slope.T)
 
 
-def _cooling(iterations: int, scale: float) -> list[float]:
+def cooling(iterations: int, scale: float) -> list[float]:
     ratio = (_HOT / _COLD) ** (1 / max(1, iterations - 1))
     return [scale * _COLD * ratio**left for left in reversed(range(iterations))]
 
@@ -140,7 +140,7 @@ def _split_values(problem: StepProblem) -> tuple[Tensor, Tensor, Tensor]:
     return level_part, limited, network.open_reward(problem.step)[..., None]
 
 
-class _SlopeCurve:
+class SlopeCurve:
     """The slopes of every group, joined by straight lines between the middles of segments."""
 
     def __init__(self, problem: StepProblem) -> None:

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING
 from torchfleet.evaluate.report import fleet, inputs, riders
 from torchfleet.evaluate.report.charts import colours
 from torchfleet.evaluate.report.page import Page
+from torchfleet.evaluate.report.values import learned_values
 from torchfleet.evaluate.result import Result
 from torchfleet.support.storage import PathLike
 
@@ -30,6 +31,7 @@ def write_report(
         riders.waiting(result, replays or {}, colour),
         inputs.forecast(result),
         inputs.learning(values, colour),
+        learned_values(result),
         inputs.quality(result.city),
     ]
     present = [section for section in sections if section is not None]

@@ -8,13 +8,11 @@ from torch import Tensor
 
 from torchfleet.model.network import DRIVES
 from torchfleet.model.policy import Observation
-from torchfleet.policies.adp.spar import spar
+from torchfleet.policies.adp.slopes import fit_slopes
 from torchfleet.policies.adp.values import Values
 from torchfleet.solvers.step import StepPrices, StepProblem, route_values, vehicle_values
 
 _JITTER = 0.25  # relative spread added to the counts at which slopes are observed
-_BAND = 1.2  # segments to either side that an observation speaks for
-_RIDGE = 0.03  # per day of the batch, against fitting the features to noise
 
 
 def sweep_back(
@@ -51,7 +49,7 @@ def sweep_back(
         idle_worth = (worth - values.level[now.step]) @ usual
         seen = torch.cat([idle_worth, prices.group[:, : -network.zones].float()], 1)
         count = torch.cat([problem.idle.sum(2), problem.on_the_way[:, : -network.zones]], 1)
-        _fit_slopes(values, before.step, features, count, seen, rate)
+        fit_slopes(values.slopes[before.step], values.edges, features, count, seen, rate)
     if overnight:
         values.level[network.steps :] = values.level[: network.horizon].clone()
 
@@ -74,37 +72,6 @@ def _jittered(problem: StepProblem, now: Observation, generator: torch.Generator
         idle=idle * (shaken(count) / count)[..., None],
         on_the_way=shaken(problem.on_the_way),
     )
-
-
-def _fit_slopes(
-    values: Values, step: int, features: Tensor, count: Tensor, seen: Tensor, rate: float
-) -> None:
-    """Regress the slopes `seen[batch, group]` at `count` on the features, near each count."""
-    slopes, edges = values.slopes[step], values.edges
-    segments = torch.arange(len(edges) - 1, device=edges.device)
-    segment = torch.bucketize(count, edges[1:-1].float(), right=True)
-    predicted = values.slopes_given(step, features).gather(2, segment[..., None])[..., 0]
-    error = seen - predicted
-    # What lifts every vehicle of a day alike changes no decision, and is most of the noise.
-    weight = count + 1
-    error = error - (error * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
-
-    inputs, error = features.transpose(0, 1), error.T[..., None]  # [group, batch, ...]
-    ridge = _RIDGE * len(count) * torch.eye(inputs.shape[2], device=edges.device)
-    ridge[0, 0] = 1e-3
-    moments = inputs.mT @ inputs + ridge
-    shift = torch.linalg.solve_ex(moments, inputs.mT @ error).result
-    error = error - inputs @ shift
-
-    near = (-0.5 * ((segment.T[..., None] - segments) / _BAND).square()).clamp(min=-30).exp()
-    visits = near.sum(1)  # [group, segment]
-    level = (near * error).sum(1) / (visits + 1)
-    error = error - level.gather(1, segment.T)[..., None]
-    tilts = inputs[..., 1:]
-    spread = tilts.square().sum(2, keepdim=True).mT @ near
-    tilt = (tilts * error).mT @ near / (spread + _RIDGE * len(count))
-    slopes += rate * (shift + torch.cat([level[:, None], tilt], 1))
-    slopes[:, 0] = spar(slopes[:, 0], visits + 0.05)
 
 
 def _fit_waiting(

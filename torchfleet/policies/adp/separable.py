@@ -3,7 +3,7 @@
 A coordinate counts the vehicles of one level that are idle in a zone, or a number of steps from it.
 """
 
-from dataclasses import replace
+from dataclasses import dataclass, replace
 from typing import ClassVar, Literal, Self
 
 import torch
@@ -18,28 +18,38 @@ from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.policies.adp.sampled import TrainedOnSamples
-from torchfleet.policies.adp.spar import segment_edges, spar
+from torchfleet.policies.adp.slopes import fit_slopes, segment_edges, spar
 from torchfleet.policies.base import layout_of, require_layout
+from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.step import StepProblem, vehicle_values
+from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.solvers.step import StepPrices, StepProblem, vehicle_values
+from torchfleet.solvers.step_cells import solve_by_cells
 from torchfleet.solvers.step_exact import ExactStep, solve_exact
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
 
+_SHAKE = 0.4  # of a count's square root
 _INTERVAL_DAYS = 48
 _STEPS_OF_TRAINING = 4000  # the paper's 250 days of 16 steps
 
 
 class SeparableADP(TrainedOnSamples):
-    """The paper's policy. It solves with HiGHS on the host, one day at a time."""
+    """The paper's value function, trained as the paper does or in batches. It acts by HiGHS."""
 
     name: ClassVar[str] = "adp-separable"
 
+    training: Literal["batched", "paper"] = "batched"
+    """Batches of days in torch, or Algorithm 1 itself: HiGHS on the host, a day in each round."""
     rounds: int | None = Field(default=None, ge=1)
-    """Training days. Unset: as many as hold 4,000 steps, and at most 250."""
+    """Rounds of training. Unset: 12 if batched; else up to 250 days, or 4,000 steps."""
+    days_per_round: int = Field(default=64, ge=1)
+    """Sampled days in a batched round, or fewer if memory is short."""
+    iterations: int = Field(default=10, ge=1)
+    """Iterations of the batched solver."""
     step_size: float = Field(default=0.99, gt=0, le=1)
-    """Round w moves a slope by this to the power w."""
+    """For the paper's training, like all below: round w moves a slope by this to the power w."""
     first_slope: float = 1.0
     """Where every slope starts."""
     intervals: int = Field(default=2, ge=1, le=8)
@@ -65,19 +75,23 @@ class SeparableADP(TrainedOnSamples):
         seed: int = 0,
         device: DeviceLike = "auto",
     ) -> Self:
-        """Learn the slopes, one sampled day in each round."""
-        sampler = self._sampler(past, fleet, forecaster, seed, "cpu")
+        """Learn the slopes on sampled days."""
+        batched = self.training == "batched"
+        sampler = self._sampler(past, fleet, forecaster, seed, device if batched else "cpu")
         network = sampler.network
-        self._begin(network, sampler.draw(_INTERVAL_DAYS, "intervals"))
-        rounds = self.rounds or min(250, -(-_STEPS_OF_TRAINING // network.steps))
+        # Decisions see only the mean over intervals, which a batch estimates directly.
+        self._begin(
+            network, sampler.draw(_INTERVAL_DAYS, "intervals"), 1 if batched else self.intervals
+        )
+        rounds = self.rounds or (
+            12 if batched else min(250, -(-_STEPS_OF_TRAINING // network.steps))
+        )
+        batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
         with progress(f"Training {self.name}", rounds) as advance:
             for done in range(rounds):
-                rate, generator = self.step_size ** (done + 1), sampler.generator("pick", done)
-                lesson = _Lesson(self, rate, generator)
-                rollout = simulate(lesson, network, sampler.draw(1, self.name, done))
-                for observation in reversed(lesson.postponed):
-                    lesson.learn(observation)
-                self._curve.append(float(rollout.profit))
+                days = sampler.draw(batch if batched else 1, self.name, done)
+                play = self._batched_round if batched else self._papers_round
+                self._curve.append(float(play(network, days, sampler.generator("pick", done))))
                 advance(1)
         return self
 
@@ -86,21 +100,53 @@ class SeparableADP(TrainedOnSamples):
         require_layout(self.name, self._layout, observation.network)
         return solve_exact(self._problem(observation)).action(observation)
 
-    def _begin(self, network: Network, days: Days) -> None:
+    def _papers_round(self, network: Network, day: Days, generator: torch.Generator) -> Tensor:
+        lesson = _Lesson(self, self.step_size ** (len(self._curve) + 1), generator)
+        rollout = simulate(lesson, network, day)
+        for observation in reversed(lesson.postponed):
+            lesson.learn(observation)
+        return rollout.profit
+
+    def _batched_round(self, network: Network, days: Days, generator: torch.Generator) -> Tensor:
+        played: list[Observation] = []
+        rollout = simulate(
+            _Rehearsal(self), network, days, watch=lambda seen, _: played.append(seen)
+        )
+        rate = 3 / (3 + len(self._curve))
+        for observation in played[:0:-1]:
+            # Counts between whole numbers have one slope, which is that of their segment.
+            count = observation.state.by_steps_left().flatten(1).float()
+            noise = torch.randn(count.shape, generator=generator).to(count.device)
+            count = (count + noise * (_SHAKE * count.sqrt() + 0.05)).abs()
+            idle, later = count.tensor_split([network.zones * network.levels], 1)
+            problem = replace(
+                self._problem(observation),
+                idle=idle.view(observation.state.idle.shape),
+                on_the_way=torch.cat([later, torch.zeros_like(idle)], 1),
+            )
+            seen = marginals_from_duals(problem, solve_by_cells(problem, self.iterations)[1])
+            slopes, constant = (
+                self._slopes[observation.step].transpose(0, 1),
+                torch.ones_like(count),
+            )
+            fit_slopes(slopes, self._edges, constant[..., None], count, seen.float(), rate)
+        return rollout.profit.mean()
+
+    def _begin(self, network: Network, days: Days, intervals: int) -> None:
         self._layout, self._curve = layout_of(network), []
-        self._edges = segment_edges(network.vehicles)
+        self._edges = segment_edges(network.vehicles).to(network.device)
         totals = torch.stack([days.demand.sum((2, 3)), days.free_plugs.sum(2)], 2).float()
-        cuts = torch.linspace(0, 1, self.intervals + 1)
+        cuts = torch.linspace(0, 1, intervals + 1, device=network.device)
         self._thresholds = totals.quantile(cuts, 0).permute(1, 2, 0)[..., 1:-1].contiguous()
         found = self._interval(totals, self._thresholds)
-        self._chance = torch.nn.functional.one_hot(found, self.intervals**2).float().mean(0)
+        self._chance = torch.nn.functional.one_hot(found, intervals**2).float().mean(0)
         cells = network.horizon * network.zones * network.levels
-        shape = (network.steps, self.intervals**2, cells, len(self._edges) - 1)
-        self._slopes = torch.full(shape, self.first_slope)
+        shape = (network.steps, intervals**2, cells, len(self._edges) - 1)
+        self._slopes = torch.full(shape, self.first_slope, device=network.device)
 
     def _interval(self, totals: Tensor, thresholds: Tensor) -> Tensor:
         rank = (totals[..., None] > thresholds).sum(-1)
-        return rank[..., 0] * self.intervals + rank[..., 1]
+        return rank[..., 0] * (thresholds.shape[-1] + 1) + rank[..., 1]
 
     def _problem(self, observation: Observation) -> StepProblem:
         network, state, step = observation.network, observation.state, observation.step
@@ -110,8 +156,8 @@ class SeparableADP(TrainedOnSamples):
         problem = StepProblem.at(
             observation,
             network.terminal_value.expand(network.horizon, network.zones, -1),
-            slopes.cummin(1).values.expand(len(state.idle), -1, -1),
-            self._edges,
+            slopes.cummin(1).values.to(network.device).expand(len(state.idle), -1, -1),
+            self._edges.to(network.device),
         )
         problem.limited_reward[..., DRIVES] += network.lost_penalty
         return problem
@@ -119,7 +165,7 @@ class SeparableADP(TrainedOnSamples):
     def _learned(self) -> Stored:
         stored = super()._learned()
         if self._layout is not None:
-            stored.arrays = {name: getattr(self, f"_{name}").numpy() for name in _PARTS}
+            stored.arrays = {name: getattr(self, f"_{name}").cpu().numpy() for name in _PARTS}
         return stored
 
     def _restore(self, learned: Stored) -> None:
@@ -129,6 +175,18 @@ class SeparableADP(TrainedOnSamples):
 
 
 _PARTS = ("slopes", "chance", "thresholds", "edges")
+
+
+@dataclass(frozen=True)
+class _Rehearsal:
+    """Plays a batch of training days. Its rounding costs a little, so real days go to HiGHS."""
+
+    policy: SeparableADP
+
+    def act(self, observation: Observation) -> Action:
+        """Nearly the policy's action."""
+        problem = self.policy._problem(observation)
+        return whole_vehicles(solve_by_cells(problem, self.policy.iterations)[0], observation)
 
 
 class _Lesson:
@@ -153,9 +211,9 @@ class _Lesson:
         count = state.by_steps_left().flatten()
         chosen = torch.randperm(len(count), generator=self._generator)[: policy.coordinates]
         if policy.slopes_from == "duals":
-            seen = marginals_from_duals(problem, solved)[chosen]
+            seen = marginals_from_duals(problem, solved.prices)[0, chosen]
         else:
-            seen = marginals_by_perturbation(problem, solved, chosen)
+            seen = marginals_by_perturbation(problem, chosen)[0]
 
         totals = torch.stack(
             [observation.history.demand[0, -1].sum(), observation.free_plugs.sum()]
@@ -169,23 +227,23 @@ class _Lesson:
         return solved
 
 
-def marginals_from_duals(problem: StepProblem, solved: ExactStep) -> Tensor:
-    """`[coordinate]`: the worth of one more vehicle, beyond its terminal value, from one solve."""
-    idle = vehicle_values(problem, solved.prices)[0] - problem.level_value[0]
-    return torch.cat([idle.flatten(), solved.prices.group[0, : -idle.numel()]])
+def marginals_from_duals(problem: StepProblem, prices: StepPrices) -> Tensor:
+    """`[batch, coordinate]`: the worth of one more vehicle, beyond its terminal value."""
+    idle = (vehicle_values(problem, prices) - problem.level_value[0]).flatten(1)
+    return torch.cat([idle, prices.group[:, : -idle.shape[1]]], 1)
 
 
-def marginals_by_perturbation(problem: StepProblem, solved: ExactStep, chosen: Tensor) -> Tensor:
+def marginals_by_perturbation(problem: StepProblem, chosen: Tensor) -> Tensor:
     """The same for the `chosen` coordinates, by adding the vehicle and solving again."""
-    cells, seen = problem.idle.numel(), []
+    cells, before, seen = problem.idle[0].numel(), solve_exact(problem).objective, []
+    terminal = problem.level_value[0].flatten()
     for coordinate in chosen.tolist():
-        idle, on_the_way = problem.idle.clone(), problem.on_the_way.clone()
-        terminal = 0.0
+        idle, on_the_way, known = problem.idle.clone(), problem.on_the_way.clone(), before
         if coordinate < cells:
-            idle[0, coordinate // idle.shape[2], coordinate % idle.shape[2]] += 1
-            terminal = float(problem.level_value[0].flatten()[coordinate])
+            idle[:, coordinate // idle.shape[2], coordinate % idle.shape[2]] += 1
+            known = before + terminal[coordinate]
         else:
-            on_the_way[0, coordinate - cells] += 1
+            on_the_way[:, coordinate - cells] += 1
         more = solve_exact(replace(problem, idle=idle, on_the_way=on_the_way))
-        seen.append(more.objective - solved.objective - terminal)
-    return torch.cat(seen)
+        seen.append(more.objective - known)
+    return torch.stack(seen, 1)

@@ -12,7 +12,7 @@ from torchfleet.model.days import History
 from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
-from torchfleet.policies.adp.spar import segment_edges
+from torchfleet.policies.adp.slopes import segment_edges, slopes_given
 from torchfleet.solvers.step import StepProblem
 from torchfleet.support.devices import map_tensors
 
@@ -64,11 +64,6 @@ class Values:
         by_zone = Outlook(self.pickups, network.step_minutes).features(history)
         return by_zone.repeat(1, network.horizon, 1)
 
-    def slopes_given(self, step: int, features: Tensor) -> Tensor:
-        """`[batch, steps_left * zone, segment]`, concave whatever the features."""
-        mixed = features.transpose(0, 1) @ self.slopes[step]
-        return mixed.cummin(2).values.transpose(0, 1)
-
     def levels_after(self, network: Network, step: int) -> Tensor:
         """`[steps_left, zone, level]`: the level values of arrivals after `step`."""
         return self.level[step + 1 : step + 1 + network.horizon]
@@ -76,7 +71,7 @@ class Values:
     def problem(self, observation: Observation, features: Tensor) -> StepProblem:
         """The step problem whose solution is the best action under these values."""
         levels = self.levels_after(observation.network, observation.step)
-        slopes = self.slopes_given(observation.step, features)
+        slopes = slopes_given(self.slopes[observation.step], features)
         problem = StepProblem.at(observation, levels, slopes, self.edges)
         problem.limited_reward[..., DRIVES] -= self.left_waiting(observation)
         return problem

@@ -9,6 +9,7 @@ from torch import Tensor
 from torchfleet.model.days import History
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
+from torchfleet.policies.adp.slopes import slopes_given
 from torchfleet.policies.adp.values import Values
 from torchfleet.solvers.lookahead import LookAhead, Tail
 from torchfleet.uncertainty.growing import Future
@@ -76,7 +77,9 @@ def _learned_tail(values: Values, network: Network, step: int, futures: list[Fut
     """The values after `step`, conditioned on how each scenario's day has been running."""
     slopes = torch.stack(
         [
-            values.slopes_given(step, values.features(network, future.paths.to(network.device)))
+            slopes_given(
+                values.slopes[step], values.features(network, future.paths.to(network.device))
+            )
             for future in futures
         ]
     )

@@ -1,0 +1,4 @@
+# One price all day. Lay it over a study: --config tariff-flat
+fleet:
+  tariff:
+    buy: 0.06

@@ -1,0 +1,60 @@
+"""The hindsight bound on sf10.npz: price decomposition beside HiGHS, over longer and longer days.
+
+HiGHS gets the program without its unreachable cells, and skips crossover, which a bound does not
+need. The run stops at the first horizon that it cannot finish in time.
+"""
+
+import argparse
+
+from common import announce, real_input, timed
+
+import torchfleet as tf
+from torchfleet.model.build import build_network
+from torchfleet.model.days import days_of
+from torchfleet.solvers.decomposition import solve_by_prices
+from torchfleet.solvers.extensive import TreeProgram
+from torchfleet.solvers.highs import solve
+from torchfleet.solvers.lookahead import LookAhead
+
+
+def with_highs(problem, method, limit):
+    """The optimum and the seconds spent solving, not building; None if time runs out."""
+    program = TreeProgram(problem, prune=True).program
+    highs = program.load(solver=method, run_crossover="off", time_limit=limit)
+    try:
+        optimum, seconds = timed(lambda: solve(highs))
+    except tf.SolverError:
+        return None
+    return optimum.objective - problem.worth_at_root().item(), seconds
+
+
+def main():
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--steps", type=int, nargs="+", default=[12, 24, 48, 72, 96, 144])
+    parser.add_argument("--method", default="ipm", help="HiGHS's: ipm, simplex or pdlp")
+    parser.add_argument("--limit", type=float, default=600)
+    options = parser.parse_args()
+    announce(1)
+    test = tf.read_city(real_input("cases/sf10.npz")).testing
+    network = build_network(test)
+    day = days_of(test, network)[-1:]
+    for steps in options.steps:
+        problem = LookAhead.in_hindsight(network, day, range(network.steps - steps, network.steps))
+        plan, ours = timed(lambda problem=problem: solve_by_prices(problem, gap=0.003))
+        print(
+            f"last {steps} steps: prices {plan.lower.item():,.0f} to {plan.upper.item():,.0f} "
+            f"(gap {plan.gap.item():.2%}, {plan.iterations} iterations) in {ours:.1f} s",
+            flush=True,
+        )
+        if (theirs := with_highs(problem, options.method, options.limit)) is None:
+            print(f"  HiGHS did not finish in {options.limit:.0f} s")
+            break
+        print(
+            "  HiGHS {:,.0f} in {:.1f} s".format(*theirs),
+            f"= {theirs[1] / ours:.0f} times",
+            flush=True,
+        )
+
+
+if __name__ == "__main__":
+    main()

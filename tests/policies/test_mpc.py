@@ -1,0 +1,158 @@
+import logging
+from dataclasses import replace
+
+import pytest
+import torch
+
+from tests.toys import toy_city, toy_fleet
+from torchfleet import (
+    ADP,
+    MPC,
+    Fleet,
+    InputError,
+    Reactive,
+    RobustMPC,
+    ScenarioMPC,
+    Seasonal,
+    compare,
+)
+from torchfleet.model.build import build_network
+from torchfleet.model.days import days_of
+from torchfleet.model.state import FleetState
+from torchfleet.policies.mpc import controller
+from torchfleet.policies.mpc.caution import charge_worth
+from torchfleet.simulate.flow import observe, simulate
+from torchfleet.support.errors import SolverError
+
+CITY = toy_city(1, steps=6, days=12)
+FLEET = Fleet(vehicles=14, levels=8, battery_kwh=16, charge_kw=40)
+SMALL_TREE = {"branching": [2], "samples": 8}
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    return Seasonal().fit(CITY.training)
+
+
+def first_observation(fleet=FLEET):
+    network = build_network(CITY, fleet)
+    days = days_of(CITY.testing, network, fleet)
+    return observe(network, FleetState.at_rest(network, days.start), days)
+
+
+def test_with_a_certain_future_mpc_earns_nearly_the_bound():
+    same = {name: getattr(CITY, name)[:1].repeat(12, 0) for name in ("demand", "free_plugs")}
+    city = replace(CITY, **same)
+
+    class Knowing(Seasonal):
+        def mean_ahead(self, history, steps):
+            now, mean = history.demand.shape[1], super().mean_ahead(history, steps)
+            return type(mean)(
+                *(torch.tensor(known[:1, now : now + steps]) for known in same.values())
+            )
+
+    policy = MPC(tail=None, solver="extensive").fit(
+        city.training, FLEET, Knowing().fit(city.training)
+    )
+    result = compare([policy, Reactive()], city, FLEET).to_dict()["policies"]
+    assert result["mpc"]["share_of_bound"] > 0.96 > result["reactive"]["share_of_bound"]
+
+
+def test_all_three_solvers_control_equally_well(forecaster):
+    policies = {
+        solver: ScenarioMPC(
+            horizon=3, tail=None, tree=SMALL_TREE, solver=solver, benders={"warm_up_iterations": 10}
+        ).fit(CITY.training, FLEET, forecaster)
+        for solver in ("extensive", "benders", "prices")
+    }
+    result = compare(policies, CITY, FLEET, bound_gap=None).to_dict()["policies"]
+    exact = sum(result["extensive"]["profit"])
+    for policy in result.values():
+        assert sum(policy["profit"]) == pytest.approx(exact, rel=0.06)
+        assert policy["diagnostics"]["fallbacks"] == 0
+
+
+def test_one_step_and_a_tail_is_the_adp_step_problem(forecaster):
+    adp = ADP(rounds=2, days_per_round=8, warm_start=False, solver="exact").fit(
+        CITY, FLEET, forecaster
+    )
+    policy = MPC(horizon=1, solver="extensive").with_tail(adp).fit(CITY.training, FLEET, forecaster)
+    observation = first_observation()
+    ours, theirs = policy.act(observation), adp.act(observation)
+    assert torch.equal(ours.serve.sum(3), theirs.serve.sum(3))
+    assert torch.equal(ours.relocate.sum(3), theirs.relocate.sum(3))
+
+
+def test_a_tail_can_come_from_a_checkpoint_but_only_of_adp(forecaster, tmp_path):
+    Reactive().save(path := tmp_path / "tail.safetensors")
+    with pytest.raises(InputError, match="must be an adp"):
+        MPC(tail=str(path)).fit(CITY.training, FLEET, forecaster)
+    ADP(rounds=1, days_per_round=4, warm_start=False).fit(CITY, FLEET, forecaster).save(path)
+    policy = MPC(tail=str(path)).fit(CITY.training, FLEET, forecaster)
+    assert policy.look_ahead(first_observation()).tail.slopes.any()
+
+
+def test_the_robust_plan_expects_more_requests_fewer_plugs_and_longer_drives(forecaster):
+    observation = first_observation()
+    mean, robust = (
+        kind(tail=None).fit(CITY.training, FLEET, forecaster) for kind in (MPC, RobustMPC)
+    )
+    usual, bad = mean.look_ahead(observation).tree, robust.look_ahead(observation).tree
+    assert bad.demand[:, 1:].sum() > 1.1 * usual.demand[:, 1:].sum()
+    assert bad.free_plugs[:, 1:].sum() < usual.free_plugs[:, 1:].sum()
+    assert (
+        robust._planning(observation.network).drive_levels > observation.network.drive_levels
+    ).all()
+
+
+def test_a_safety_margin_is_never_spent(forecaster):
+    policy = MPC(horizon=2, tail=None, iterations=4, safety_margin=0.5).fit(
+        CITY.training, FLEET, forecaster
+    )
+    network = build_network(CITY, FLEET)
+    rollout = simulate(policy, network, days_of(CITY.testing, network))
+    assert rollout.ledger.served.sum() > 0
+    assert rollout.final.by_level()[:, :4].sum() == 0
+
+
+def test_the_terminal_penalty_by_hand():
+    network = build_network(CITY, FLEET)
+    penalty = (network.terminal_value - charge_worth(network, 0.5, 2, 0.6)) / network.money_scale
+    assert penalty.tolist() == pytest.approx([0.6, 0.6, 0.5, 0.25, 0, 0, 0, 0, 0])
+
+
+def test_each_decision_starts_from_the_last_prices(forecaster, monkeypatch):
+    starts, solve = [], controller.solve_by_prices
+
+    def spy(problem, **options):
+        starts.append(options["start"] is not None)
+        return solve(problem, **options)
+
+    monkeypatch.setattr(controller, "solve_by_prices", spy)
+    policy = MPC(horizon=3, tail=None, iterations=2).fit(CITY.training, FLEET, forecaster)
+    compare([policy], CITY, FLEET, bound_gap=None)
+    assert starts == [False] + [True] * 5
+
+
+def test_a_time_limit_still_gives_a_useful_action(forecaster):
+    policy = ScenarioMPC(tail=None, tree=SMALL_TREE, seconds=1e-9).fit(
+        CITY.training, FLEET, forecaster
+    )
+    result = compare([policy], CITY, FLEET, bound_gap=None).to_dict()["policies"]["scenario-mpc"]
+    assert result["diagnostics"]["mean_iterations"] == result["diagnostics"]["fallbacks"] == 0
+    assert result["share_served"] > 0.3
+
+
+def test_a_failing_solver_falls_back_and_is_counted(forecaster, monkeypatch, caplog):
+    def failing(*_, **__):
+        raise SolverError("broken")
+
+    monkeypatch.setattr(controller, "solve_by_prices", failing)
+    fleet = toy_fleet(2)
+    policy = MPC(tail=None).fit(CITY.training, fleet, forecaster)
+    with caplog.at_level(logging.WARNING):
+        result = compare([policy, Reactive()], CITY, fleet, bound_gap=None)
+    profits = [one["profit"] for one in result.to_dict()["policies"].values()]
+    assert profits[0] == profits[1]
+    assert "mpc fell back to a safe action 12 time(s)" in str(result)
+    assert len(caplog.records) == 1

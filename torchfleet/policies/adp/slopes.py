@@ -1,0 +1,71 @@
+"""Concave piecewise-linear functions of a count, held as their slopes."""
+
+import torch
+from torch import Tensor
+
+_GROWTH = 1.18
+_BAND = 1.2  # segments to either side that an observation speaks for
+_RIDGE = 0.03  # per day of the batch, against fitting the features to noise
+
+
+def segment_edges(vehicles: int) -> Tensor:
+    """Whole counts from 0 to at least `vehicles`: one apart at first, then a steady ratio."""
+    edges = [0, 1, 2]
+    while edges[-1] < vehicles:
+        edges.append(max(edges[-1] + 1, round(edges[-1] * _GROWTH)))
+    return torch.tensor(edges)
+
+
+def spar(slopes: Tensor, weights: Tensor | None = None) -> Tensor:
+    """The nearest non-increasing slopes along the last axis, in weighted least squares.
+
+    Pooling neighbours one by one cannot be batched, so this takes the closed form: slope k is
+    the least, over starts i <= k, of the greatest mean of a run from i to some j >= k.
+    """
+    weights = torch.ones_like(slopes) if weights is None else weights
+    mass = torch.nn.functional.pad(weights.double().cumsum(-1), (1, 0))
+    total = torch.nn.functional.pad((weights.double() * slopes).cumsum(-1), (1, 0))
+    run_mass = mass[..., None, 1:] - mass[..., :-1, None]  # [..., i, j]
+    means = (total[..., None, 1:] - total[..., :-1, None]) / run_mass
+    backwards = torch.ones(2 * slopes.shape[-1:], dtype=torch.bool, device=slopes.device).tril(-1)
+    greatest = means.masked_fill(backwards, -torch.inf).flip(-1).cummax(-1).values.flip(-1)
+    return greatest.masked_fill(backwards, torch.inf).amin(-2).to(slopes.dtype)
+
+
+def slopes_given(slopes: Tensor, features: Tensor) -> Tensor:
+    """`[batch, group, segment]`: `slopes` mixed by `features`, and concave whatever those are."""
+    return (features.transpose(0, 1) @ slopes).cummin(2).values.transpose(0, 1)
+
+
+def fit_slopes(
+    slopes: Tensor, edges: Tensor, features: Tensor, count: Tensor, seen: Tensor, rate: float
+) -> None:
+    """Regress the slopes `seen[batch, group]` at `count` on the features, near each count.
+
+    `slopes[group, feature, segment]` moves a share `rate` of the way, in place. The first of the
+    `features[batch, group, feature]` is the constant 1.
+    """
+    segments = torch.arange(len(edges) - 1, device=edges.device)
+    segment = torch.bucketize(count, edges[1:-1].float(), right=True)
+    predicted = slopes_given(slopes, features).gather(2, segment[..., None])[..., 0]
+    error = seen - predicted
+    # What lifts every vehicle of a day alike changes no decision, and is most of the noise.
+    weight = count + 1
+    error = error - (error * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
+
+    inputs, error = features.transpose(0, 1), error.T[..., None]  # [group, batch, ...]
+    ridge = _RIDGE * len(count) * torch.eye(inputs.shape[2], device=edges.device)
+    ridge[0, 0] = 1e-3
+    moments = inputs.mT @ inputs + ridge
+    shift = torch.linalg.solve_ex(moments, inputs.mT @ error).result
+    error = error - inputs @ shift
+
+    near = (-0.5 * ((segment.T[..., None] - segments) / _BAND).square()).clamp(min=-30).exp()
+    visits = near.sum(1)  # [group, segment]
+    level = (near * error).sum(1) / (visits + 1)
+    error = error - level.gather(1, segment.T)[..., None]
+    tilts = inputs[..., 1:]
+    spread = tilts.square().sum(2, keepdim=True).mT @ near
+    tilt = (tilts * error).mT @ near / (spread + _RIDGE * len(count))
+    slopes += rate * (shift + torch.cat([level[:, None], tilt], 1))
+    slopes[:, 0] = spar(slopes[:, 0], visits + 0.05)
