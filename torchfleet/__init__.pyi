@@ -32,3 +32,10 @@ from .support.errors import InfeasibleActionError as InfeasibleActionError
 from .support.errors import InputError as InputError
 from .support.errors import SolverError as SolverError
 from .support.errors import TorchfleetError as TorchfleetError
+from .evaluate.study import load_study as load_study
+from .evaluate.sweep import Sweep as Sweep
+from .forecast.registry import load_forecaster as load_forecaster
+from .forecast.registry import new_forecaster as new_forecaster
+from .forecast.travel import travel_quantiles as travel_quantiles
+from .planning.allocation import allocate as allocate
+from .planning.settings import AllocationSettings as AllocationSettings

@@ -1,4 +1,4 @@
-"""Time and memory of adp as the synthetic city and its fleet grow. Each size has its own process."""
+"""Time and memory of adp as the synthetic city and fleet grow. Each size has its own process."""
 
 import multiprocessing
 from concurrent.futures import ProcessPoolExecutor

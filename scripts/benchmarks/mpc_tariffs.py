@@ -38,7 +38,8 @@ def main():
         }
         for name, one in days.items():
             print(
-                f"{name}: pays {price[name].mean():.3f} a kWh, {change(price[name], price['reactive'])}; "
+                f"{name}: pays {price[name].mean():.3f} a kWh, "
+                f"{change(price[name], price['reactive'])}; "
                 f"profit over adp {change(one['profit'], days['adp']['profit'])}"
             )
         less = change(days["scenario-mpc"]["empty_km"], days["robust-mpc"]["empty_km"])

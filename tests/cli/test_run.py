@@ -58,7 +58,8 @@ def audit(case, actions, day):
         fleet[step + 1] += staying
         for (origin, to, level), count in np.ndenumerate(serve + relocate):
             if count:
-                assert (left := level - case["travel_levels"][origin, to]) >= 0
+                left = level - case["travel_levels"][origin, to]
+                assert left >= 0
                 fleet[step + case["travel_steps"][origin, to], to, left] += count
                 profit += serve[origin, to, level] * case["fare"][origin, to]
                 profit -= count * case["drive_cost"][origin, to]
@@ -152,7 +153,10 @@ def test_a_mistake_exits_2_before_anything_is_trained(case, capsys, tmp_path, ar
 
 
 def test_help_does_not_import_torch():
-    script = "import sys; from torchfleet.cli.main import main; main(['--help']); print('torch' in sys.modules)"
+    script = (
+        "import sys; from torchfleet.cli.main import main\n"
+        "main(['--help']); print('torch' in sys.modules)"
+    )
     done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
     assert "evaluate" in done.stdout
     assert done.stdout.endswith("False\n")
