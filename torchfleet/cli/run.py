@@ -70,7 +70,7 @@ def train(
     pipeline = start(study, common)
     (trained,) = pipeline.policies(reuse=False).values()
     path = pipeline.checkpoints.path(policy)
-    diagnostics = getattr(trained, "diagnostics", dict)()
+    diagnostics: dict[str, object] = getattr(trained, "diagnostics", dict)()
     values = {"policy": policy, "checkpoint": str(path), "diagnostics": diagnostics}
     show(values, f"Saved {path}", as_json=common.json)
 

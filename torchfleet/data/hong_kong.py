@@ -93,6 +93,10 @@ def hong_kong(name: str) -> City:
     if zones > len(names):
         angle = 2 * np.pi * np.arange(zones) / zones
         places = places.mean(0) + 0.1 * np.stack([np.sin(angle), np.cos(angle)], 1)
+
+    def drawn(ends: np.ndarray) -> np.ndarray:
+        return rng.integers(ends[0], ends[1], (days, *ends.shape[1:]), np.int32, endpoint=True)
+
     cells = zones * (system.levels + 1)
     rules = CaseRules(
         battery_kwh=10.0 * system.levels,
@@ -116,12 +120,12 @@ def hong_kong(name: str) -> City:
         test_days=_TEST_DAYS,
         zone_names=tuple(names[k] if zones <= 3 else f"zone {z}" for z, k in enumerate(kinds)),
         zone_lat_lon=places,
-        demand=rng.integers(*demand, (days, *demand.shape[1:]), np.int32, endpoint=True),
+        demand=drawn(demand),
         observed=np.ones((days, system.steps), dtype=bool),
         travel_minutes=60 * travel_steps,
         distance_km=system.by_pair(np.array([9.0, 4.0, 7.0, 7.0, 4.0, 9.0])),
         fare=system.by_pair(_REWARD[congestion]),
         plugs=system.plug_range()[1].max(0),
-        free_plugs=rng.integers(*plugs, (days, *plugs.shape[1:]), np.int32, endpoint=True),
+        free_plugs=drawn(plugs),
         case=rules,
     )

@@ -205,5 +205,5 @@ def _read(path: PathLike, spelt: dict[str, str]) -> tuple[list[str], pl.DataFram
     if OVERFLOW in filled.columns and filled[OVERFLOW].any():
         row = skip + 1 + filled[OVERFLOW].arg_true()[0]
         raise InputError(f"{path}, row {row}: has more fields than the header.")
-    used = filled.to_numpy().any(1)
+    used = np.asarray(filled.to_numpy().any(1))
     return header, cells if used.all() else cells.filter(used), skip + 1 + np.flatnonzero(used)

@@ -45,7 +45,9 @@ def play(
     """Play `days` in batches that fit in memory; `chained` days each start where the last ended."""
     batch = 1 if chained else days_per_batch(network)
     relocations = torch.zeros_like(network.distance_km)
-    ledgers, meters, actions, start = [], [], [], None
+    meters: list[FairnessMeter] = []
+    actions: list[list[dict[str, Tensor]]] = []  # by batch and step
+    ledgers, start = [], None
     count_type = torch.int16 if network.vehicles < 2**15 else torch.int32
 
     def watch(observation: Observation, action: Action) -> None:
@@ -58,7 +60,7 @@ def play(
     with progress(f"Playing {name}", len(days) * network.steps) as advance:
         for first in range(0, len(days), batch):
             meters.append(FairnessMeter())
-            actions.append(list[dict[str, Tensor]]())
+            actions.append([])
             try:
                 rollout = simulate(
                     policy, network, days[first : first + batch], start=start, watch=watch

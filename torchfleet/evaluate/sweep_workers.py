@@ -1,5 +1,6 @@
 """Running independent jobs on local processes or on Ray, and hearing of each as it ends."""
 
+import logging
 import os
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
@@ -76,7 +77,7 @@ def _joined(address: str) -> Iterator[Any]:
         yield ray
         return
     try:
-        ray.init(address, logging_level="ERROR", log_to_driver=False)
+        ray.init(address, logging_level=logging.ERROR, log_to_driver=False)
     except (OSError, ValueError, RuntimeError, ray.exceptions.RayError) as error:
         raise InputError(f"--cluster {address}: cannot join this Ray cluster. {error}") from error
     try:

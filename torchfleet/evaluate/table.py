@@ -4,7 +4,7 @@ from statistics import fmean
 from typing import Any
 
 from rich import box
-from rich.console import Group
+from rich.console import Group, RenderableType
 from rich.table import Table
 from rich.text import Text
 
@@ -13,7 +13,7 @@ def comparison_tables(result: dict[str, Any]) -> Group:
     """Tables of `Result.to_dict()`: the test days, then any sampled days."""
     days, baseline = result["days"], result["baseline"]
     title = f"{result['city']}: mean of {len(days)} test day(s), {days[0]} to {days[-1]}"
-    parts = [Text(title), _table(result["policies"])]
+    parts: list[RenderableType] = [Text(title), _table(result["policies"])]
     if result["bound"] is not None:
         bound, gap = fmean(result["bound"]), max(result["bound_gap"])
         parts.append(Text(f"Hindsight bound: {bound:,.0f} a day, within {gap:.2%} of tight."))

@@ -145,11 +145,11 @@ def _plug_step(fleet: Fleet, minutes: int, reserve: int) -> dict[str, Any]:
     level = np.arange(fleet.levels + 1)
     kwh_per_level = fleet.battery_kwh / fleet.levels
     gain = fleet.charge_after(level / fleet.levels, minutes) * fleet.levels - level
-    loss = fleet.discharge_kw * minutes / 60 / fleet.discharge_efficiency / kwh_per_level
+    drain = fleet.discharge_kw * minutes / 60 / fleet.discharge_efficiency / kwh_per_level
     gain = np.floor(gain * LEVEL_PARTS + 1e-6) / LEVEL_PARTS
     if gain[0] == 0:
         raise InputError(f"fleet.charge_kw: {fleet.charge_kw:g} kW adds no charge in a step.")
-    loss = math.ceil(loss * LEVEL_PARTS) / LEVEL_PARTS * (level - loss >= reserve)
+    loss = math.ceil(drain * LEVEL_PARTS) / LEVEL_PARTS * (level - drain >= reserve)
     grid_kwh = kwh_per_level * np.stack(
         [gain / fleet.charge_efficiency, loss * fleet.discharge_efficiency]
     )

@@ -105,7 +105,7 @@ class _Block:
         if (left := self._deadline - time.perf_counter()) <= 0:
             raise SolverError("Nested Benders ran out of time.")
         highs.setOptionValue("time_limit", highs.getRunTime() + left)
-        highs.changeRowsBounds(len(rows), rows, self.state, self.state)
+        highs.changeRowsBounds(len(rows), rows, self.state, self.state)  # type: ignore[attr-defined]
         self.optimum = solve(highs)
         if whole:
             self.optimum = solve_whole(highs, self.model.first_columns, self.optimum)

@@ -59,7 +59,7 @@ class LinearProgram:
         highs = highspy.Highs()
         for name, setting in ({"output_flag": False, "threads": 1} | options).items():
             highs.setOptionValue(name, setting)
-        highs.passModel(
+        highs.passModel(  # type: ignore[call-overload]
             *(self.width, self.height, matrix.nnz),
             *(highspy.MatrixFormat.kColwise, highspy.ObjSense.kMaximize, self.offset),
             *np.concatenate(self._columns, 1),

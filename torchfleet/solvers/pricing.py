@@ -139,7 +139,7 @@ class PricedLookAhead:
         used[..., CHARGE] += used[..., DISCHARGE]
 
         tail = response.prices.tail
-        if problem.tail.slopes is not None:
+        if problem.tail.slopes is not None and problem.tail.widths is not None:
             wanted = _logistic(problem.tail.slopes - tail[..., None], temperature)
             excess = fleet.sum(4).flatten(2) - wanted @ problem.tail.widths
             tail = self.chance[:, tree.stages[-1], 0] * excess
@@ -179,7 +179,7 @@ class PricedLookAhead:
             total += (gain[..., STAY:].sum((2, 3)) * chance).sum(1)
         else:
             total, serve_now = (gain.sum((2, 3)) * chance).sum(1), []
-        if problem.tail.slopes is not None:
+        if problem.tail.slopes is not None and problem.tail.widths is not None:
             surplus = problem.tail.slopes - prices.tail[..., None]
             surplus, _ = _soft_max(surplus, surplus.new_zeros(()), temperature)
             by_leaf = (surplus * problem.tail.widths).sum((2, 3))

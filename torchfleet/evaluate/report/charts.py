@@ -138,7 +138,7 @@ def zone_map(names: Sequence[str], place: np.ndarray, size: np.ndarray, flow: np
         text = f"{literal(names[start])} → {literal(names[end])}: {flow[start, end]:,.1f} a day"
         shown = {"mode": "lines+markers", "marker": arrow | {"opacity": 1}, "opacity": 0.75}
         hover = {"hovertext": text, "hoverinfo": "text"}
-        data.append(line("", *arc.T, ORANGE, width=0.7 + 4 * weight) | shown | hover)
+        data.append(line("", arc[:, 0], arc[:, 1], ORANGE, width=0.7 + 4 * weight) | shown | hover)
     labelled: list[int] = []  # the busiest zones whose labels stay clear of each other
     room = np.ptp(place, axis=0).max() * np.array([0.2, 0.08])
     for zone in np.argsort(-size):

@@ -1,7 +1,7 @@
 """The Q-learning benchmark of Ni et al.: at each step, a value linear in counts of vehicles."""
 
 from dataclasses import replace
-from typing import ClassVar, Self
+from typing import Any, ClassVar, Self
 
 import torch
 from pydantic import Field
@@ -85,10 +85,7 @@ class QLearning(TrainedOnSamples):
         weights = self._weights.to(network.device)
         serve, relocate, charge = _of_actions(weights, network.zones)
         if self._seen_as is None or self._seen_as[0] is not network:
-            free = {"serve_cost", "lost_penalty", "plug_billed"}
-            zeroed = {name: torch.zeros_like(getattr(network, name)) for name in free}
-            blank = {"fare": serve.clone(), "relocate_cost": -relocate, "parking": None}
-            self._seen_as = network, replace(network, wear_per_level=0.0, **zeroed, **blank)
+            self._seen_as = network, _without_money(network)
         valued, step = self._seen_as[1], observation.step
         valued.fare[step], valued.relocate_cost[step] = serve[step], -relocate[step]
         observation = replace(observation, network=valued)
@@ -151,6 +148,12 @@ class _Explorer:
         noise[..., DISCHARGE] = 0
         at_random = noise / noise.sum(2, keepdim=True) * soft.sent.sum(2, keepdim=True)
         return whole_vehicles(replace(soft, sent=soft.sent.lerp(at_random, self._share)), valued)
+
+
+def _without_money(network: Network) -> Network:
+    money = ("fare", "serve_cost", "relocate_cost", "lost_penalty", "plug_billed")
+    zeros: dict[str, Any] = {name: torch.zeros_like(getattr(network, name)) for name in money}
+    return replace(network, wear_per_level=0.0, parking=None, **zeros)
 
 
 def _features(observation: Observation, action: Action) -> Tensor:

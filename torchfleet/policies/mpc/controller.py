@@ -3,6 +3,7 @@
 import logging
 import time
 from abc import abstractmethod
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
 from statistics import fmean
@@ -169,7 +170,7 @@ class Controller(BasePolicy):
     def diagnostics(self) -> dict[str, Any]:
         """Counts over all decisions since `fit` or loading."""
         memory = self._memory
-        means = {
+        means: dict[str, Sequence[float]] = {
             "mean_gap": memory.gaps,
             "mean_iterations": memory.iterations,
             "variance_kept": memory.variance_kept,

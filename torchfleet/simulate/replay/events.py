@@ -147,7 +147,7 @@ def _obey(scene: Scene, index: int, now: float) -> bool:
         car.order = r.STAY
         stand = (index + 7 * scene.step) % scene.streets.stands.shape[1]
         return _move(scene, index, r.RELOCATE, car.target, stand, now)
-    return car.order != r.STAY and _fetch_plug(scene, index, np.int64(car.zone), now)
+    return car.order != r.STAY and _fetch_plug(scene, index, np.int64(car.zone), now)  # type: ignore[arg-type]
 
 
 @njit(cache=True)
@@ -172,11 +172,11 @@ def _serve(scene: Scene, index: int, rider: int, now: float) -> bool:
 def _fetch_plug(scene: Scene, index: int, zone: int, now: float) -> bool:
     car = scene.vehicles[index]
     x, y = scene.streets.centre[zone, 0], scene.streets.centre[zone, 1]
-    km, minutes = _way(scene, index, x, y, np.int32(zone))
+    km, minutes = _way(scene, index, x, y, np.int32(zone))  # type: ignore[arg-type]
     if km == 0:
         car.zone = zone
         return _plug_in(scene, index)
-    _drive(scene, index, r.TO_PLUG, np.int32(zone), km, minutes, minutes * scene.luck[index], now)
+    _drive(scene, index, r.TO_PLUG, np.int32(zone), km, minutes, minutes * scene.luck[index], now)  # type: ignore[arg-type]
     car.x, car.y = x, y
     return True
 

@@ -73,9 +73,9 @@ def match(
     """
     zones, levels = action.charge.shape[1:]
     moves = []  # each: order, zone, level, target, and where the vehicle must go
-    for order, counts in (CHARGE, action.charge), (DISCHARGE, action.discharge):
+    for kind, counts in (CHARGE, action.charge), (DISCHARGE, action.discharge):
         zone, level = _each(counts[day])
-        moves.append((np.full(len(zone), order), zone, level, zone, centre[zone]))
+        moves.append((np.full(len(zone), kind), zone, level, zone, centre[zone]))
     if riders is not None:
         zone, destination, level = _each(action.serve[day])
         pair, asked = zone * zones + destination, riders.origin * zones + riders.destination

@@ -93,7 +93,7 @@ def nearest(tree: Quadtree, x: float, y: float, reach: float, least: float, slop
                 if point.key - slope * distance >= least:
                     fits += 1
                     if distance < reach:
-                        found, reach = index, distance
+                        found, reach = index, distance  # type: ignore[assignment]
                 index = point.next
             continue
         side /= 2
