@@ -13,5 +13,5 @@ past, test = city.split()
 field = tf.NeuralField().fit(past)
 field.save(f"checkpoints/{city.name}/field.safetensors")
 
-for forecaster in (field, tf.Seasonal().fit(past)):
+for forecaster in (field, tf.new_forecaster("seasonal").fit(past)):
     print(forecaster.name, tf.backtest(forecaster, test), sep="\n")

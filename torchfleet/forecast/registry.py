@@ -1,7 +1,10 @@
 """Forecasters by name."""
 
+from typing import Any
+
 from torchfleet.forecast.base import Forecaster
 from torchfleet.support.component import Registry
+from torchfleet.support.storage import PathLike
 
 FORECASTERS: Registry[Forecaster] = Registry(
     "forecaster",
@@ -15,3 +18,13 @@ FORECASTERS: Registry[Forecaster] = Registry(
         "gp": "torchfleet.forecast.baselines.gp:GaussianProcess",
     },
 )
+
+
+def new_forecaster(name: str, **settings: Any) -> Forecaster:
+    """The untrained forecaster called `name`, such as "boosting"."""
+    return FORECASTERS.create(name, settings)
+
+
+def load_forecaster(path: PathLike) -> Forecaster:
+    """The trained forecaster that `save` wrote to `path`."""
+    return FORECASTERS.load(path)

@@ -34,25 +34,28 @@ class Tabular(Baseline):
         self, record: Record, seasonal: np.ndarray, rng: np.random.Generator, device: torch.device
     ) -> None:
         last = int(np.flatnonzero(record.seen.any(1))[-1]) + 1
-        record = record[:last][-max(14, MOST_CELLS // record.demand[0].size) :]
-        pair_mean = (record.demand[record.seen].sum(0) + 0.3) / record.seen.sum()
+        days = record[:last][-max(14, MOST_CELLS // record.demand[0].size) :]
+        pair_mean = (days.demand[days.seen].sum(0) + 0.3) / days.seen.sum()
         self._weights = {"pair_mean": pair_mean.astype(np.float32)}
-        cells = np.flatnonzero(record.seen.repeat(pair_mean.size))
-        cells = rng.choice(cells, min(len(cells), MOST_ROWS), replace=False)
-        step, pair = np.divmod(np.sort(cells), pair_mean.size)
-        counts = record.demand.reshape(-1, pair_mean.size)[step, pair]
 
-        def learn(name: str, table: np.ndarray) -> None:
+        def learn(name: str, table: np.ndarray, counts: np.ndarray) -> None:
             weights = self._regress(table, counts, int(rng.integers(2**31)), device)
             self._weights |= {f"{name}.{key}": part for key, part in weights.items()}
 
-        plain = self._plain(record.dates, record.covariates, step, pair)
-        learn("day_ahead", plain)
-        days = zip(record.dates, record.covariates, strict=True)
-        run = Run.of(record, np.stack([self._usual(*day, seasonal[0]) for day in days]))
+        step, pair, counts = _some_cells(days, rng)
+        learn("day_ahead", self._plain(days.dates, days.covariates, step, pair), counts)
+
+        # The first model fits its own days too well to show what recent counts are worth.
+        # The seasonal mean of each day without itself has errors of the real size.
+        recent = record[-len(seasonal) :]
+        run = Run.of(recent, seasonal)
+        if not recent.seen.any():
+            recent, run = days, Run.of(days, np.broadcast_to(pair_mean, days.demand.shape))
+        step, pair, counts = _some_cells(recent, rng)
+        plain = self._plain(recent.dates, recent.covariates, step, pair)
         longest = max(1, LONGEST_MINUTES // self._fitted.step_minutes)
         further = rng.integers(longest, size=len(step)) * (rng.random(len(step)) < LONGER_SHARE)
-        learn("next_step", self._with_counts(plain, run, step, 0 * step, pair, further))
+        learn("next_step", self._with_counts(plain, run, step, 0 * step, pair, further), counts)
 
     def _usual(self, day: date, covariates: np.ndarray, seasonal: np.ndarray) -> np.ndarray:
         step, pair = np.divmod(np.arange(seasonal.size), seasonal[0].size)
@@ -109,4 +112,17 @@ class Tabular(Baseline):
                 got, due = (lfilter([1], fading, part, axis=0) + 1 for part in (counts, usual))
                 ratio = np.broadcast_to(np.log(got / due), run.demand.shape)
                 columns.append(ratio[known, row, origin, destination] * (known >= 0))
+            # The latest rate by itself, in case the day-ahead mean is of no use.
+            fading = [1, -np.exp(-self._fitted.step_minutes / MEMORY_MINUTES[1])]
+            got, steps = (lfilter([1], fading, part, axis=0) for part in (counts, 1.0 * seen))
+            rate = np.broadcast_to(np.log1p(got / steps.clip(1e-9)), run.demand.shape)
+            columns.append(rate[known, row, origin, destination] * (known >= 0))
         return np.column_stack([*(column.astype(np.float32) for column in columns), plain])
+
+
+def _some_cells(record: Record, rng: np.random.Generator) -> tuple[np.ndarray, ...]:
+    """The step, the pair and the count of up to `MOST_ROWS` observed cells."""
+    pairs = record.demand[0, 0].size
+    cells = np.flatnonzero(record.seen.repeat(pairs))
+    cells = np.sort(rng.choice(cells, min(len(cells), MOST_ROWS), replace=False))
+    return *np.divmod(cells, pairs), record.demand.reshape(-1)[cells]
