@@ -21,7 +21,9 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--scenarios", type=int, default=3, help="k-means centres of 100 days")
     parser.add_argument("--highs", nargs="*", default=["ipm", "simplex"], help="its methods to try")
-    parser.add_argument("--seconds", type=float, default=120, help="the limit for each of them")
+    parser.add_argument(
+        "--limit", type=float, default=14, help="for each, in multiples of our time"
+    )
     arguments, city, study = parser.parse_args(), manhattan_city(), paper_study()
     announce(1)
     settings = study.allocate
@@ -45,7 +47,7 @@ def main():
         program, _ = extensive_form(recourse, first, days)
         # The interior point may stop at the same gap, and need not find a vertex.
         loose = {"ipm_optimality_tolerance": GAP, "run_crossover": "off"}
-        highs = program.load(solver=method, time_limit=arguments.seconds, **loose)
+        highs = program.load(solver=method, time_limit=arguments.limit * ours, **loose)
         _, seconds = timed(highs.run)
         info = highs.getInfo()
         print(

@@ -79,21 +79,21 @@ def paper_study():
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--city", help="only store the synthetic city in this folder")
+    parser.add_argument("--whole-day", action="store_true", help="only the default robust plan")
     arguments, city, study = parser.parse_args(), manhattan_city(), paper_study()
     if arguments.city:
         save_city(city, arguments.city)
         return
     announce(1)
-    whole_day = study.allocate.replace(plans="robust", robust={})
-    for title, settings in {"the config": study.allocate, "default robust": whole_day}.items():
-        began = time.process_time()
-        result, seconds = timed(partial(allocate, city, study.fleet, settings))
-        cpu = time.process_time() - began
-        print(f"{title}: {seconds:.0f} s, {cpu:.0f} CPU s, {peak_gb():.2f} GB so far")
-        for name, plan in result.plans.items():
-            daily = {key: round(days.mean()) for key, days in plan.score.daily.items()}
-            print(f"  {name}: {plan.vehicles} vehicles, total {plan.score.total.mean():,.0f}")
-            print("   ", daily, plan.facts, flush=True)
+    settings = study.allocate
+    if arguments.whole_day:
+        settings = settings.replace(plans="robust", robust={})
+    result, seconds = timed(partial(allocate, city, study.fleet, settings))
+    print(f"{seconds:.0f} s ({time.process_time():.0f} CPU s in all), {peak_gb():.2f} GB")
+    for name, plan in result.plans.items():
+        daily = {key: round(days.mean()) for key, days in plan.score.daily.items()}
+        print(f"{name}: {plan.vehicles} vehicles, total {plan.score.total.mean():,.0f}")
+        print("   ", daily, plan.facts)
 
 
 if __name__ == "__main__":

@@ -36,7 +36,7 @@ _LN2 = math.log(2)
 
 
 def checks(gap: float) -> list[float]:
-    """The temperatures at which to see whether `gap` is met; it is several times the temperature."""
+    """The temperatures at which to see whether `gap` is met; a gap is several times as large."""
     return [min(gap / 4, 0.01) * _COOLING**check for check in range(_CHECKS)]
 
 

@@ -124,7 +124,7 @@ class Master:
             heeded = np.append(heeded, more)
 
     def nearest_faces(self, point: np.ndarray, beyond: float) -> np.ndarray:
-        """A few of the faces that `point` is nearest to crossing, at `beyond` of the way or more."""
+        """The few faces nearest to `point`, among those it is `beyond` of the way towards."""
         height = self.space.faces @ point
         nearest = np.argsort(-height)[: 2 * len(point)]
         return np.asarray(nearest[height[nearest] >= beyond])
@@ -140,7 +140,7 @@ class Master:
 
 
 def _symmetric(triangle: np.ndarray) -> np.ndarray:
-    """The matrix of a scaled lower triangle, with rounding errors kept from making it indefinite."""
+    """The matrix of a scaled lower triangle, less any eigenvalue that rounding made negative."""
     matrix = np.zeros((side := math.isqrt(2 * len(triangle)), side))
     rows, columns = np.tril_indices(side)
     matrix[rows, columns] = triangle / np.where(rows == columns, 1, _ROOT2)
