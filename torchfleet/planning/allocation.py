@@ -56,7 +56,7 @@ def allocate(
         check_memory(network, len(days), [len(part.demands) for part in robust.windows], settings)
     first = _first_stage(network, days, settings)
 
-    plans = {}
+    plans: dict[str, Allocation] = {}
     with torch.no_grad():
         for name in settings.plans:
             if robust is None or name in BASELINES:

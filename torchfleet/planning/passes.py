@@ -74,7 +74,7 @@ def _exp2(power: Any) -> Any:
     whole = np.floor(power + float32(0.5))
     part, (a, b, c, d, e, f, g) = power - whole, _SERIES
     series = (((((a * part + b) * part + c) * part + d) * part + e) * part + f) * part + g
-    return series * _as_float(int32((int32(whole) + 127) << 23))
+    return series * _as_float(int32((int32(whole) + 127) << 23))  # type: ignore[call-arg]
 
 
 @njit(cache=True, fastmath=True)
