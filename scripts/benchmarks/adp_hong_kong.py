@@ -1,14 +1,15 @@
 """The paper's three systems: distance from the optimum, the benchmarks, and training time."""
 
 import argparse
+from dataclasses import replace
 
+import numpy as np
+import torch
 from common import announce, timed
 
 import torchfleet as tf
 from torchfleet.data.hong_kong import SYSTEMS
 from torchfleet.evaluate.study import load_study
-from torchfleet.model.build import build_network
-from torchfleet.model.days import days_of
 from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.induction import BackwardInduction, Chances
 from torchfleet.policies.registry import POLICIES
@@ -30,10 +31,15 @@ def trained(system):
 def small():
     city, policies = trained("hong-kong-small")
     system = SYSTEMS[city.name]
-    network = build_network(city)
-    # Many random starts, each on one of the test days.
-    days = DaySampler(None, city, network, days_of(city.testing, network), 1).draw(2000, "starts")
+    sampler, rng = DaySampler.of(None, city, None, 1, "cpu"), np.random.default_rng(1)
     demand, plugs = system.demand_range(), system.plug_range()
+
+    def fresh(ends):
+        return torch.tensor(rng.integers(*ends, (3000, *ends.shape[1:]), np.int32, endpoint=True))
+
+    # New days from the true distribution, each from a random start.
+    network = sampler.network
+    days = replace(sampler.draw(3000), demand=fresh(demand), free_plugs=fresh(plugs))
     chances = [Chances.uniform(demand[:, step], plugs[:, step]) for step in range(system.steps)]
     optimal = BackwardInduction(network, chances)
     expected = optimal.expected_profit(FleetState.at_rest(network, days.start)).mean()
@@ -86,7 +92,7 @@ def speed():
 
     target = 0.99 * profit_and_time(paper)[0]
     print(f"target: {target:,.0f} a day")
-    rounds, with_duals = first_to_reach(paper, (50, 100, 150, 200, 250), target)
+    rounds, with_duals = first_to_reach(paper, (100, 150, 200, 250), target)
     few = 4
     _, seconds = timed(
         lambda: paper.replace(slopes_from="perturbation", rounds=few).fit(city.training)

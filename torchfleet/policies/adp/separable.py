@@ -44,7 +44,7 @@ class SeparableADP(TrainedOnSamples):
     """Batches of days in torch, or Algorithm 1 itself: HiGHS on the host, a day in each round."""
     rounds: int | None = Field(default=None, ge=1)
     """Rounds of training. Unset: 12 if batched; else up to 250 days, or 4,000 steps."""
-    days_per_round: int = Field(default=64, ge=1)
+    days_per_round: int = Field(default=32, ge=1)
     """Sampled days in a batched round, or fewer if memory is short."""
     iterations: int = Field(default=10, ge=1)
     """Iterations of the batched solver."""

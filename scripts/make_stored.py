@@ -1,0 +1,45 @@
+"""Writes a small synthetic city and a checkpoint of each kind into a new folder of tests/stored.
+
+    python scripts/make_stored.py tests/stored/NAME
+
+Run it when a stored format changes. Folders from earlier releases must never be rewritten.
+"""
+
+import json
+import sys
+from pathlib import Path
+
+import torchfleet as tf
+from torchfleet.evaluate.checkpoints import Checkpoints
+from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.policies.registry import POLICIES
+
+SHORT = {"horizon": 2, "iterations": 4}
+SMALL = {
+    "field": {"members": 2, "width": 8},
+    "adp": {"rounds": 3, "days_per_round": 8},
+    "adp-separable": {"rounds": 2, "days_per_round": 8},
+    "q-learning": {"rounds": 2, "days_per_round": 8},
+    "mpc": SHORT,
+    "robust-mpc": SHORT | {"tail": None},
+    "scenario-mpc": SHORT | {"tail": None, "tree": {"branching": [2], "samples": 8}},
+}
+
+folder = Path(sys.argv[1])
+folder.mkdir(parents=True)
+city = tf.synthetic_city(zones=2, days=10, trips_per_day=60, step_minutes=180, test_days=2)
+fleet, checkpoints = tf.Fleet(vehicles=12, levels=6), Checkpoints(folder)
+fitted, expected = {}, {"requests": int(city.demand.sum()), "rmse": {}, "profit": {}}
+for name in FORECASTERS.homes:
+    fitted[name] = FORECASTERS.create(name, SMALL.get(name)).fit(city.training)
+    fitted[name].save(checkpoints.path(name))
+    expected["rmse"][name] = tf.backtest(fitted[name], city).summary()["day_ahead"]["rmse"]
+for name in POLICIES.homes:
+    policy = fitted[name] = POLICIES.create(name, SMALL.get(name))
+    if name == "mpc":
+        policy.with_tail(fitted["adp"])
+    policy.fit(city.training, fleet, fitted["seasonal"]).save(checkpoints.path(name))
+    result = tf.compare([policy], city, fleet, bound_gap=None).to_dict()
+    expected["profit"][name] = sum(result["policies"][name]["profit"])
+checkpoints.keep(fitted["adp"], city, fleet)
+(folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")
