@@ -47,7 +47,8 @@ class FleetState:
 
     def by_level(self) -> Tensor:
         """`[batch, level]`: all vehicles, those on the road at the level they arrive with."""
-        return self.idle.sum(1, dtype=torch.int32) + self.arriving.sum((1, 2), dtype=torch.int32)
+        kind = self.idle.dtype  # plans may hold fractions of vehicles
+        return self.idle.sum(1, dtype=kind) + self.arriving.sum((1, 2), dtype=kind)
 
 
 @dataclass(frozen=True)

@@ -49,13 +49,6 @@ class Cuts:
         return np.asarray(self.constant + (self.by_start * start).sum((1, 2)) + by_demand)
 
 
-class _Fractional(FleetState):
-    """A fleet at rest whose counts need not be whole."""
-
-    def by_level(self) -> Tensor:
-        return self.idle.sum(1)
-
-
 @dataclass(frozen=True)
 class Recourse:
     """Days that differ only in their demand `[day, step, origin, destination]`."""
@@ -98,7 +91,7 @@ def known_days(
     tree = ScenarioTree(chain, torch.ones_like(buy), requests, plugs, buy, sell)
     idle = torch.tensor(start, dtype=torch.float64).expand(len(demand), -1, -1)
     waiting = idle.new_zeros(len(idle), 0, network.zones, network.drives)
-    state = replace(_Fractional.at_rest(network, idle), waiting=waiting)
+    state = replace(FleetState.at_rest(network, idle), waiting=waiting)
     return LookAhead(network, state, tree, Tail.of_charge(network))
 
 

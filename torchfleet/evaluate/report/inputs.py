@@ -2,10 +2,10 @@
 
 from collections.abc import Mapping
 from dataclasses import replace
-from datetime import datetime, time, timedelta
 from typing import Any
 
 from torchfleet.evaluate.report import charts
+from torchfleet.evaluate.report.forecasts import band_figure
 from torchfleet.evaluate.report.page import NOTHING, Chart, Section, Table, number
 from torchfleet.evaluate.result import Result
 from torchfleet.forecast.backtest import backtest
@@ -25,17 +25,8 @@ def forecast(result: Result) -> Section | None:
     if not first.observed.any():
         return None
     tested = backtest(result.forecaster, replace(first, test_days=first.days))
-    figures, horizons = [], {"A day ahead": tested.hourly, "An hour ahead": tested.hour_ahead}
-    for band in horizons.values():
-        times = [
-            (
-                datetime.combine(day, time()) + timedelta(minutes=(k + 0.5) * band.minutes)
-            ).isoformat()
-            for day in band.dates
-            for k in range(band.actual.shape[1])
-        ]
-        curves = band.actual, band.low, band.median, band.high
-        figures.append(charts.bands(times, *(c.ravel() * 60 / band.minutes for c in curves)))
+    horizons = {"A day ahead": tested.hourly, "An hour ahead": tested.hour_ahead}
+    figures = [band_figure(band) for band in horizons.values()]
     rows = [
         [horizon.replace("_", " ").capitalize()]
         + [number(score, ".3f") for score in (s.rmse, s.interval_score, s.nll, s.crps)]
