@@ -5,10 +5,13 @@ need. The run stops at the first horizon that it cannot finish in time.
 """
 
 import argparse
+from dataclasses import replace
+from functools import partial
 
 from common import announce, real_input, timed
 
 import torchfleet as tf
+from torchfleet.evaluate.bound import hindsight_bound
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.solvers.decomposition import solve_by_prices
@@ -28,22 +31,40 @@ def with_highs(problem, method, limit):
     return optimum.objective - problem.worth_at_root().item(), seconds
 
 
+def last_steps(network, days, steps):
+    """The network and days of a shorter day: the last `steps` of this one."""
+
+    def cut(record, names, index):
+        return replace(record, **{name: getattr(record, name)[index] for name in names})
+
+    prices, late = ("buy_price", "sell_price"), slice(-steps, None)
+    drives = "drive_steps", "drive_levels", "fare", "serve_cost", "relocate_cost"
+    network = replace(cut(network, (*drives, *prices), late), traffic=tuple(range(steps)))
+    return network, cut(days, ("demand", "free_plugs", *prices), (slice(None), late))
+
+
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--steps", type=int, nargs="+", default=[12, 24, 48, 72, 96, 144])
     parser.add_argument("--method", default="ipm", help="HiGHS's: ipm, simplex or pdlp")
     parser.add_argument("--limit", type=float, default=600)
+    parser.add_argument("--torch", action="store_true", help="time the descent in torch instead")
     options = parser.parse_args()
     announce(1)
     test = tf.read_city(real_input("cases/sf10.npz")).testing
     network = build_network(test)
     day = days_of(test, network)[-1:]
+    hindsight_bound(*last_steps(network, day, 2))  # loads the compiled passes
     for steps in options.steps:
-        problem = LookAhead.in_hindsight(network, day, range(network.steps - steps, network.steps))
-        plan, ours = timed(lambda problem=problem: solve_by_prices(problem, gap=0.003))
+        part = last_steps(network, day, steps)
+        problem = LookAhead.in_hindsight(*part)
+        solver = (
+            partial(solve_by_prices, problem) if options.torch else partial(hindsight_bound, *part)
+        )
+        found, ours = timed(partial(solver, gap=0.003))
         print(
-            f"last {steps} steps: prices {plan.lower.item():,.0f} to {plan.upper.item():,.0f} "
-            f"(gap {plan.gap.item():.2%}, {plan.iterations} iterations) in {ours:.1f} s",
+            f"last {steps} steps: prices {found.lower.item():,.0f} to {found.upper.item():,.0f} "
+            f"(gap {found.gap.item():.2%}) in {ours:.1f} s",
             flush=True,
         )
         if (theirs := with_highs(problem, options.method, options.limit)) is None:
