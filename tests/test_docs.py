@@ -48,7 +48,7 @@ def test_the_links_lead_somewhere(page):
 
 
 def test_the_config_reference_is_current():
-    script = runpy.run_path(ROOT / "scripts/write_config_reference.py")
+    script = runpy.run_path(str(ROOT / "scripts/write_config_reference.py"))
     assert script["PAGE"].read_text(encoding="utf-8") == script["page"]()
 
 
