@@ -10,11 +10,11 @@ from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.planning.average import solve_average
 from torchfleet.planning.extensive import extensive_form
-from torchfleet.planning.passes import Passes
 from torchfleet.planning.scoring import COSTS, score
 from torchfleet.planning.settings import AllocationSettings
 from torchfleet.solvers.extensive import solve_extensive
 from torchfleet.solvers.highs import solve
+from torchfleet.solvers.hindsight.passes import Passes
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
 
 PEAKY = (0.05, 0.05, 0.9, 0.1)

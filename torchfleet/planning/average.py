@@ -12,9 +12,9 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from torchfleet.model.network import STAY
-from torchfleet.planning.cooling import Cooling, checks
 from torchfleet.planning.first_stage import FirstStage
 from torchfleet.planning.recourse import Cuts, Recourse, cuts_at
+from torchfleet.solvers.hindsight.cooling import Cooling, checks
 from torchfleet.support.progress import progress
 
 

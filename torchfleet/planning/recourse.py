@@ -12,8 +12,8 @@ from torchfleet.model.city import City
 from torchfleet.model.days import plugs_for_fleet
 from torchfleet.model.network import STAY, Network
 from torchfleet.model.state import FleetState
-from torchfleet.planning.cooling import Cooling
 from torchfleet.planning.network import PlanningNetwork
+from torchfleet.solvers.hindsight.cooling import Cooling
 from torchfleet.solvers.lookahead import LookAhead, Tail
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
 from torchfleet.uncertainty.tree import ScenarioTree

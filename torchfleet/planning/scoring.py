@@ -12,9 +12,9 @@ from torch import Tensor
 from torchfleet.model.days import Days
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.planning.average import cost_scale
-from torchfleet.planning.cooling import Cooling, checks
 from torchfleet.planning.network import PlanningNetwork
 from torchfleet.planning.recourse import known_days
+from torchfleet.solvers.hindsight.cooling import Cooling, checks
 from torchfleet.solvers.lookahead import LookAhead
 from torchfleet.solvers.repair import Flows
 

@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.network import DRIVES, STAY
-from torchfleet.solvers.lbfgs import BatchedLBFGS
+from torchfleet.solvers.lbfgs import BatchedLBFGS, Guess
 from torchfleet.solvers.lookahead import LookAhead, Plan, relative_gap
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
 from torchfleet.solvers.repair import Flows, feasible_flows
@@ -20,6 +20,7 @@ _HOT, _WARM, _COLDEST = 0.03, 0.015, 2e-5
 _COOLING = 0.7
 _FIRST_ROUND, _ROUND_GROWTH = 18, 1.07  # iterations at one temperature
 _SETTLING = 24  # iterations before a plan is drawn from prices
+_MEMORY = 20  # steps that L-BFGS remembers
 
 
 @dataclass(frozen=True)
@@ -45,11 +46,13 @@ def solve_by_prices(
     """
     deadline = time.perf_counter() + seconds
     network, dual = problem.network, PricedLookAhead(problem)
-    prices, habit = first_prices(dual, start), first_habit(dual)
+    prices, habit = _first_prices(dual, start), _first_habit(dual)
     temperature = network.money_scale * (_HOT if start is None else _WARM)
     best, done, length = None, 0, float(_FIRST_ROUND)
     objective = partial(_objective, dual, temperature, habit, prices)
-    search = BatchedLBFGS(objective, _flat(prices), temperature / curvature_of(dual, prices, habit))
+    search = BatchedLBFGS(
+        objective, _flat(prices), _guess(dual, prices, habit, temperature), _MEMORY
+    )
     while True:
         for _ in range(min(round(length), iterations - done)):
             if time.perf_counter() > deadline:
@@ -68,14 +71,14 @@ def solve_by_prices(
                 return best
         else:
             flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature, 3)
-        habit = habit_of(dual, flows)
+        habit = _habit_of(dual, flows)
         sharper = min(1 / _COOLING, temperature / (network.money_scale * _COLDEST))
         temperature, length = temperature / sharper, length * _ROUND_GROWTH
         objective = partial(_objective, dual, temperature, habit, prices)
-        search.restart(objective, temperature / curvature_of(dual, prices, habit), sharper)
+        search.restart(objective, _guess(dual, prices, habit, temperature), sharper)
 
 
-def first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
+def _first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
     """`start`, or else requests priced at most of their reward, as if vehicles were plentiful."""
     if start is None:
         start = torch.zeros_like(dual.capacity)
@@ -84,7 +87,7 @@ def first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
     return Prices(start, start.new_zeros(len(start), 0, 0) if slopes is None else slopes.mean(3))
 
 
-def first_habit(dual: PricedLookAhead) -> Tensor:
+def _first_habit(dual: PricedLookAhead) -> Tensor:
     """Prior odds before any plan is known: in step with capacity, and against empty drives."""
     network = dual.problem.network
     limited = ((dual.reach + 0.1) * network.zones / network.vehicles).log2()
@@ -95,7 +98,7 @@ def first_habit(dual: PricedLookAhead) -> Tensor:
     return torch.stack([limited, unlimited, _offered(dual, used)])
 
 
-def habit_of(dual: PricedLookAhead, flows: Flows) -> Tensor:
+def _habit_of(dual: PricedLookAhead, flows: Flows) -> Tensor:
     """Prior odds near the shares of the last plan.
 
     With even odds, a price must also keep the crowd off a small route, and the bound pays for
@@ -115,14 +118,15 @@ def _offered(dual: PricedLookAhead, used: Tensor) -> Tensor:
     return odds
 
 
-def curvature_of(dual: PricedLookAhead, prices: Prices, habit: Tensor | None = None) -> Tensor:
-    """Roughly how many vehicles answer to each price, in expectation."""
+def _guess(dual: PricedLookAhead, prices: Prices, habit: Tensor, temperature: float) -> Guess:
+    """The inverse curvature, from roughly how many vehicles answer to each price."""
     network, tail = dual.problem.network, prices.tail
     if tail.numel():
         leaves = dual.chance[:, dual.problem.tree.stages[-1], 0]
         tail = (leaves * network.vehicles / tail.shape[2]).expand_as(tail)
-    answering = dual.reach if habit is None else dual.reach * (2 * habit[2].exp2()).clamp(max=1)
-    return _flat(Prices(dual.chance * answering.clamp(0.3, max(1, network.vehicles)), tail))
+    answering = dual.reach * (2 * habit[2].exp2()).clamp(max=1)
+    expected = dual.chance * answering.clamp(0.3, max(1, network.vehicles))
+    return (temperature / _flat(Prices(expected, tail))).mul
 
 
 def _objective(

@@ -158,7 +158,7 @@ class TreeProgram:
 
 def root_state(problem: LookAhead) -> np.ndarray:
     """The state at the root of a one-day problem, as `TreeProgram` lays it out."""
-    parts = problem.fleet(), problem.state.waiting
+    parts = problem.state.by_steps_left(), problem.state.waiting
     return np.concatenate([on_host(part).ravel() for part in parts]).astype(float)
 
 

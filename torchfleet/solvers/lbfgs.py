@@ -11,33 +11,34 @@ import torch
 from torch import Tensor
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # [batch, n] -> [batch], [batch, n]
+Guess = Callable[[Tensor], Tensor]  # a linear map on [batch, n], near the inverse of the curvature
 
-_MEMORY = 20
+_SCALES = (0.1, 2)  # how far one step's curvature may overrule the guess
 
 
 class BatchedLBFGS:
-    """Minimises a smooth convex `objective`, given a guess of its inverse diagonal curvature."""
+    """Minimises a smooth convex `objective`, starting from a `guess` that may change as it goes."""
 
-    def __init__(self, objective: Objective, start: Tensor, inverse_curvature: Tensor) -> None:
-        self._objective, self._diagonal = objective, inverse_curvature
+    def __init__(self, objective: Objective, start: Tensor, guess: Guess, memory: int) -> None:
+        self._objective, self._guess = objective, guess
         self.point = start
         self.value, self._gradient = objective(start)
         self._length = start.new_ones(len(start), 1)
         self._scale = 0.5 * self._length
-        self._memory: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=_MEMORY)
+        self._memory: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
 
-    def restart(self, objective: Objective, inverse_curvature: Tensor, sharper: float) -> None:
+    def restart(self, objective: Objective, guess: Guess, sharper: float) -> None:
         """Go on with a like objective whose curvature is `sharper` times the last one's."""
-        self._objective, self._diagonal = objective, inverse_curvature
+        self._objective, self._guess = objective, guess
         self.value, self._gradient = objective(self.point)
         self._length = torch.ones_like(self._length)
         pairs = [
             (move / sharper, change, inverse * sharper) for move, change, inverse in self._memory
         ]
-        self._memory = deque(pairs, maxlen=_MEMORY)
+        self._memory = deque(pairs, self._memory.maxlen)
 
-    def step(self) -> None:
-        """Evaluate the objective once, and keep the new point in the rows where it is better."""
+    def step(self) -> Tensor:
+        """Evaluate the objective at one new point. Gives the rows `[batch]` that move there."""
         move = self._direction().mul_(self._length)
         value, gradient = self._objective(self.point + move)
         change = gradient - self._gradient
@@ -46,19 +47,20 @@ class BatchedLBFGS:
         better = (value < self.value)[:, None] | (_dot(move, gradient) <= 0)
         useful = curvature > 1e-12
         self._memory.append((move, change, curvature.reciprocal().where(useful, 0)))
-        scale = curvature / _dot(change, change * self._diagonal)
+        scale = (curvature / _dot(change, self._guess(change))).clamp_(*_SCALES)
         self._scale = scale.where(useful & better, self._scale)
         self._length = torch.where(better, (2 * self._length).clamp(max=1), 0.4 * self._length)
         self.point = torch.where(better, self.point + move, self.point)
         self._gradient = gradient.where(better, self._gradient)
         self.value = value.where(better[:, 0], self.value)
+        return better[:, 0]
 
     def _direction(self) -> Tensor:
         direction, weights = -self._gradient, []
         for move, change, inverse in reversed(self._memory):
             weights.append(inverse * _dot(move, direction))
             direction.addcmul_(change, weights[-1], value=-1)
-        direction *= self._diagonal * self._scale
+        direction = self._guess(direction).mul_(self._scale)
         for (move, change, inverse), weight in zip(self._memory, reversed(weights), strict=True):
             direction.addcmul_(move, weight - inverse * _dot(change, direction))
         return direction

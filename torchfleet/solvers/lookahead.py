@@ -79,10 +79,6 @@ class LookAhead:
         """`[batch]`: the terminal value of the fleet as it is now."""
         return self.state.by_level().double() @ self.network.terminal_value
 
-    def fleet(self) -> Tensor:
-        """`[batch, steps_left, zone, level]`: every vehicle, by steps until it is idle."""
-        return self.state.by_steps_left()
-
 
 @dataclass(frozen=True)
 class Plan:

@@ -111,7 +111,7 @@ class PricedLookAhead:
                 value += choice.sum(3, keepdim=True).log2_()
             values.append(value[:, :, :, 0])
             later = tree.expect(stage, torch.cat([values[-1][:, :, None], later[:, :, :-1]], 2))
-        total += (later[:, 0].double() * problem.fleet()).sum((1, 2, 3)) / unit
+        total += (later[:, 0].double() * problem.state.by_steps_left()).sum((1, 2, 3)) / unit
         total -= problem.worth_at_root()
         return Response(
             total,
@@ -128,7 +128,7 @@ class PricedLookAhead:
     def slack(self, response: Response, temperature: float) -> Prices:
         """Expected supply less use: the gradient of the total. The pass uses up `response`."""
         problem, tree = self.problem, self.problem.tree
-        fleet = problem.fleet().float()[:, None]
+        fleet = problem.state.by_steps_left().float()[:, None]
         sent = []
         for stage, odds in enumerate(response.odds):
             fleet = tree.descend(stage, fleet)

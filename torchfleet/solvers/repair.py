@@ -34,7 +34,10 @@ def feasible_flows(
     a few times first hands most of those vehicles their next best move.
     """
     problem, network, tree = dual.problem, dual.problem.network, dual.problem.tree
-    fleet, queue = problem.fleet().float()[:, None], problem.state.waiting.float()[:, None]
+    fleet, queue = (
+        problem.state.by_steps_left().float()[:, None],
+        problem.state.waiting.float()[:, None],
+    )
     withheld = ((response.floor - response.prices.capacity) / temperature).clamp_(-40, 40).exp2_()
     objective, all_sent, all_limited = -problem.worth_at_root(), [], []
     earned, gained = [], []

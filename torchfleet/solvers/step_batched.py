@@ -18,9 +18,9 @@ from torchfleet.solvers.step import StepPrices, StepProblem
 
 _HOT, _COLD = 0.1, 0.006  # first and last temperature, in trips' worth per doubling of the odds
 _RANGE = 300.0  # of an exponent: a product of three such factors still fits a float64
-_SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
-_SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration
-_PRICE_HASTE = 1.4  # over-relaxation
+SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
+SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration
+PRICE_HASTE = 1.4  # over-relaxation
 _SLACK = 0.1  # vehicles added to both sides of a ratio, to steady it in an empty zone
 _EMPTY_DRIVE_ODDS = -2.0  # doublings against an empty drive, all else being equal
 
@@ -88,7 +88,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
         held = limited.minimum(capacity)
         charging.add_(discharging)
         excess = limited.clamp_(min=1e-30).log2_().sub_(log_capacity)
-        price.add_(excess, alpha=_PRICE_HASTE * temperature)
+        price.add_(excess, alpha=PRICE_HASTE * temperature)
 
         # Routes with a positive price will be full. The others must take up the rest of the zone.
         binding = price.sign().clamp_(min=0)
@@ -100,8 +100,8 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
         free.mul_(growth)
         target, steepness = curve.at(by_group(fixed.add_(free), on_the_way))
         give = by_group(free.addcmul_(free, share, value=-1), nothing)
-        change = target.sub_(slope).div_(ones.addcmul(steepness, give, value=cold / _SLOPE_DAMPING))
-        slope.add_(change.clamp_(-_SLOPE_REACH * temperature, _SLOPE_REACH * temperature))
+        change = target.sub_(slope).div_(ones.addcmul(steepness, give, value=cold / SLOPE_DAMPING))
+        slope.add_(change.clamp_(-SLOPE_REACH * temperature, SLOPE_REACH * temperature))
         # A full route must stay full, so its price follows its destination and its zone.
         torch.index_select(change, 0, node, out=flat_moved)
         drift = share.mul_(moved).sum(1, keepdim=True).sub_(growth.log2_(), alpha=2 * temperature)
@@ -114,6 +114,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
 
 
 def cooling(iterations: int, scale: float) -> list[float]:
+    """The temperature of each iteration, where a trip is worth `scale`."""
     ratio = (_HOT / _COLD) ** (1 / max(1, iterations - 1))
     return [scale * _COLD * ratio**left for left in reversed(range(iterations))]
 

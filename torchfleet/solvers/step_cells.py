@@ -10,9 +10,14 @@ from torch import Tensor
 from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED
 from torchfleet.solvers.rounding import SoftAction
 from torchfleet.solvers.step import StepPrices, StepProblem, charged
-from torchfleet.solvers.step_batched import SlopeCurve, cooling
+from torchfleet.solvers.step_batched import (
+    PRICE_HASTE,
+    SLOPE_DAMPING,
+    SLOPE_REACH,
+    SlopeCurve,
+    cooling,
+)
 
-_SLOPE_DAMPING, _SLOPE_REACH = 0.7, 3.0
 _NEVER = -1e9
 
 
@@ -48,11 +53,11 @@ def solve_by_cells(problem: StepProblem, iterations: int) -> tuple[SoftAction, S
         kept = sent - (wanted - capacity).clamp_(min=0)
         wanted[..., CHARGE] += wanted[..., DISCHARGE]
         excess = wanted.clamp_(min=1e-20).log2_().sub_(log_capacity).clamp_(min=-8)
-        price = price.add_(excess, alpha=1.4 * temperature).clamp_(min=0).mul_(offered)
+        price = price.add_(excess, alpha=PRICE_HASTE * temperature).clamp_(min=0).mul_(offered)
 
         flow *= (kept / sent.clamp(min=1e-20))[..., None]
         target, steepness = slope_at(routes.arrive(flow, on_the_way))
         give = routes.arrive(flow.addcmul(flow, share, value=-1), nothing)
-        change = (target - slope) / (1 + steepness * give / (temperature * _SLOPE_DAMPING))
-        slope += change.clamp_(-_SLOPE_REACH * temperature, _SLOPE_REACH * temperature)
+        change = (target - slope) / (1 + steepness * give / (temperature * SLOPE_DAMPING))
+        slope += change.clamp_(-SLOPE_REACH * temperature, SLOPE_REACH * temperature)
     return SoftAction.of(flow), StepPrices(price, slope.flatten(1))

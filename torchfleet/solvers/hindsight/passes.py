@@ -1,6 +1,6 @@
 """The two passes of the price decomposition over days known in advance, compiled.
 
-They compute what `PricedLookAhead.respond` and `slack` do. Planning needs them for a few days at
+They compute what `PricedLookAhead.respond` and `slack` do. Here they run for a few days at
 a time and thousands of times over, where 144 steps of small tensor operations are all overhead.
 Values are in doublings of the odds, and a *cell* is a (zone, level).
 """

@@ -1,12 +1,14 @@
-"""The price decomposition as planning needs it: tight to a fraction of a cent a trip.
+"""Cooling the dual of whole days on the CPU, to a fraction of a cent a trip.
 
 A fleet of the right size is fully used at the peak, and its cost is a small difference of large
-sums. The dual, its bound and its feasible flows are those of `solvers`; the descent differs.
+sums. The dual, its bound and its feasible flows are those of `decomposition`. Giving up trees,
+waiting requests and other devices allows compiled passes, and a far better guess of the curvature.
 """
 
 import math
 from copy import copy
 from dataclasses import dataclass, replace
+from typing import Protocol
 
 import numpy as np
 import torch
@@ -14,10 +16,9 @@ from torch import Tensor
 from torch.nn.functional import softplus
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
-from torchfleet.planning.first_stage import FirstStage
-from torchfleet.planning.passes import Passes
-from torchfleet.planning.potentials import Potentials
-from torchfleet.planning.quasi_newton import QuasiNewton
+from torchfleet.solvers.hindsight.passes import Passes
+from torchfleet.solvers.hindsight.potentials import Potentials
+from torchfleet.solvers.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead import LookAhead
 from torchfleet.solvers.pricing import NEVER, PricedLookAhead, Prices
 from torchfleet.solvers.repair import Flows, feasible_flows
@@ -27,6 +28,7 @@ from torchfleet.solvers.step import charged
 _HOT, _COLDEST = 0.15, 1e-5
 _COOLING, _CHECKS = 0.55, 7
 _ITERATIONS = 60  # the most at one temperature
+_MEMORY = 8  # steps that L-BFGS remembers
 _IMBALANCE = 0.07  # that ends a temperature of one trip's worth, as a share of the requests
 # How much hotter than one move the first stage is. Where a vehicle starts matters for a few
 # steps, but whether it is bought depends on the prices of all of them.
@@ -38,6 +40,16 @@ _LN2 = math.log(2)
 def checks(gap: float) -> list[float]:
     """The temperatures at which to see whether `gap` is met; a gap is several times as large."""
     return [min(gap / 4, 0.01) * _COOLING**check for check in range(_CHECKS)]
+
+
+class FreeStart(Protocol):
+    """A first stage, which chooses the fleet `[zone, level]` that every day starts with."""
+
+    def smooth_choice(
+        self, worth: np.ndarray, prior: np.ndarray, placing: float, sizing: float
+    ) -> tuple[np.ndarray, float]:
+        """The best start near `prior` and its gain, at temperatures for placing and sizing."""
+        ...
 
 
 @dataclass(frozen=True)
@@ -75,7 +87,7 @@ class Cooling:
     """
 
     def __init__(
-        self, problem: LookAhead, first: FirstStage | None = None, weights: np.ndarray | None = None
+        self, problem: LookAhead, first: FreeStart | None = None, weights: np.ndarray | None = None
     ) -> None:
         self.dual, self._network = PricedLookAhead(problem), problem.network
         self.start = problem.state.idle[0].numpy()
@@ -138,8 +150,8 @@ class Cooling:
 
     def _descend(self, tolerance: float, iterations: int) -> None:
         """Move the prices until use nearly matches supply."""
-        point = self._at(self._price)
-        capacity, rows = self.dual.capacity, len(point.total)
+        capacity, tried = self.dual.capacity, list[_Point]()
+        rows = len(capacity) if self._first is None else 1
         weights = torch.tensor(self._weights).float().view(-1, 1, 1, 1)
         enough = tolerance * math.sqrt(self.warmth) * capacity[..., DRIVES].sum().clamp(min=1)
 
@@ -150,20 +162,20 @@ class Cooling:
         def slack(at: _Point) -> Tensor:
             return (at.supply - at.use()).mul_(self._free)
 
-        search = QuasiNewton(rows, guess)
+        def objective(price: Tensor) -> tuple[Tensor, Tensor]:
+            tried.append(at := self._at(price.view_as(capacity)))
+            return at.total, slack(at).mul_(weights).view(rows, -1)
+
+        search = BatchedLBFGS(objective, self._price.view(rows, -1), guess, _MEMORY)
+        point = tried.pop()
         for done in range(iterations):
             imbalance = slack(point)
             if done > 1 and imbalance.abs().sum() < enough:
                 break
             if done < 4 or done % 2 == 0:
                 self._fit_potentials(point, imbalance)
-            gradient = (imbalance * weights).view(rows, -1)
-            move = search.propose(gradient)
-            trial = self._at(point.price + move.view_as(capacity))
-            after = slack(trial).mul_(weights).view(rows, -1)
-            point = trial.where(
-                search.judge(move, gradient, after, trial.total < point.total), point
-            )
+            moved = search.step()
+            point = tried.pop().where(moved, point)
         self._point, self._price, self.start = point, point.price, point.start
 
     def _fit_potentials(self, point: _Point, imbalance: Tensor) -> None:

@@ -1,0 +1,1 @@
+"""The price decomposition for days known in advance: compiled, and tight enough to plan a fleet."""
