@@ -15,6 +15,7 @@ from torchfleet import (
     ScenarioMPC,
     Seasonal,
     compare,
+    synthetic_city,
 )
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
@@ -125,13 +126,13 @@ def test_each_decision_starts_from_the_last_prices(forecaster, monkeypatch):
     starts, solve = [], controller.solve_by_prices
 
     def spy(problem, **options):
-        starts.append(options["start"] is not None)
+        starts.append(len(options["start"]))
         return solve(problem, **options)
 
     monkeypatch.setattr(controller, "solve_by_prices", spy)
     policy = MPC(horizon=3, tail=None, iterations=2).fit(CITY.training, FLEET, forecaster)
     compare([policy], CITY, FLEET, bound_gap=None)
-    assert starts == [False] + [True] * 5
+    assert starts == [0] + [2] * 5
 
 
 def test_a_time_limit_still_gives_a_useful_action(forecaster):
@@ -156,3 +157,17 @@ def test_a_failing_solver_falls_back_and_is_counted(forecaster, monkeypatch, cap
     assert profits[0] == profits[1]
     assert "mpc fell back to a safe action 12 time(s)" in str(result)
     assert len(caplog.records) == 1
+
+
+@pytest.mark.parametrize("kind", [ADP, MPC])
+def test_idle_vehicles_sell_only_when_the_price_covers_the_losses(kind):
+    city = synthetic_city(zones=2, days=8, trips_per_day=40, step_minutes=60, test_days=1)
+    forecaster, sold = Seasonal().fit(city.training), []
+    for buy in (0.1, (0.1, 0.1, 0.5, 0.1)):
+        fleet = Fleet(vehicles=40, levels=20, plugs=20, discharge_kw=3, tariff={"buy": buy})
+        policy = adp = ADP(rounds=3, days_per_round=8).fit(city, fleet, forecaster)
+        if kind is MPC:
+            policy = MPC(iterations=20).with_tail(adp).fit(city.training, fleet, forecaster)
+        result = compare([policy], city, fleet, bound_gap=None).to_dict()
+        sold += result["policies"][kind.name]["sold_kwh"]
+    assert sold[0] < 10 < 100 < sold[1]

@@ -1,4 +1,5 @@
 from dataclasses import replace
+from functools import partial
 
 import pytest
 import torch
@@ -12,7 +13,8 @@ from torchfleet.solvers.benders import Benders, solve_by_benders
 from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.solvers.extensive import solve_extensive
 from torchfleet.solvers.lookahead import LookAhead, Tail
-from torchfleet.support.errors import SolverError
+from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.support.errors import InputError, SolverError
 from torchfleet.uncertainty.tree import ScenarioTree
 
 
@@ -95,11 +97,36 @@ def test_whole_first_moves_are_feasible_and_worth_the_same_to_both_solvers(seed)
         assert not violations(plan.first_move, observation).any()
 
 
-def test_without_time_prices_still_give_a_plan_and_highs_says_why_not():
+@pytest.mark.parametrize("seed", [1, 2])
+def test_the_last_basis_saves_pivots_and_changes_no_optimum(seed):
+    network, days = toy_days(seed, steps=12, days=3)
+    days, hints, pivots = days[:1], [], [0, 0]
+    state = FleetState.at_rest(network, days.start)
+    for now in range(5):
+        tree = ScenarioTree.known(days, slice(now, now + 7))
+        problem = LookAhead(network, state, tree, Tail.of_charge(network))
+        cold, warm = solve_extensive(problem), solve_extensive(problem, start=hints)
+        assert warm.upper.item() == pytest.approx(cold.upper.item(), abs=1e-5)
+        hints, pivots = warm.hints, [pivots[0] + cold.iterations, pivots[1] + warm.iterations]
+        action = whole_vehicles(warm.first_move, observe(network, state, days))
+        state, _ = step(network, state, action, days.outcome(now))
+    assert pivots[1] < 0.8 * pivots[0]
+
+
+def test_a_tree_too_large_for_highs_is_refused_before_it_is_built():
     problem, _ = random_tree_problem(0)
-    plan = solve_by_prices(problem, gap=1e-9, seconds=0)
-    assert plan.iterations == 0
-    assert plan.lower <= solve_extensive(problem).upper <= plan.upper
+    problem = replace(problem, tree=replace(problem.tree, widths=(1, 10**6)))
+    for solve in (solve_extensive, partial(solve_by_benders, gap=0.01)):
+        with pytest.raises(InputError, match=r"1,000,000 scenarios.*Use the solver prices"):
+            solve(problem)
+
+
+def test_without_time_prices_and_benders_still_give_a_plan_and_highs_says_why_not():
+    problem, _ = random_tree_problem(0)
+    for solve in (solve_by_prices, solve_by_benders):
+        plan = solve(problem, gap=1e-9, seconds=0)
+        assert plan.iterations == 0
+        assert plan.lower <= solve_extensive(problem).upper <= plan.upper
     with pytest.raises(SolverError, match="time limit"):
         solve_extensive(problem, seconds=0)
 

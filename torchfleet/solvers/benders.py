@@ -8,8 +8,9 @@ from __future__ import annotations
 
 import math
 import time
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Iterable, Sequence
 from concurrent.futures import ThreadPoolExecutor
+from dataclasses import replace
 from itertools import pairwise
 
 import numpy as np
@@ -17,7 +18,7 @@ import torch
 from pydantic import Field
 
 from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.extensive import TreeProgram, root_state
+from torchfleet.solvers.extensive import TreeProgram, check_size, root_state
 from torchfleet.solvers.highs import on_host, solve, solve_whole
 from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans, relative_gap
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
@@ -48,35 +49,28 @@ def solve_by_benders(
     iterations: int = 30,
     seconds: float = math.inf,
     whole: bool = False,
-    start: Prices | None = None,
+    start: Sequence[torch.Tensor] = (),
 ) -> Plan:
     """Forward and backward passes until each day's gap is at most `gap`, or a limit is hit.
 
-    `whole` asks for whole vehicles at the root. `start` holds the prices for the first cuts.
+    `whole` asks for whole vehicles at the root. The first cuts come from some iterations of the
+    price decomposition, which takes `start`. Its plan stands if time runs out before a whole pass.
     """
+    check_size(problem)
     deadline, settings = time.perf_counter() + seconds, settings or Benders()
-    prices = start or warm_up(problem, settings, gap, seconds)
-    plans = []
+    budget, plans = settings.warm_up_iterations, []
+    first = solve_by_prices(problem, gap=gap, iterations=budget, seconds=seconds / 2, start=start)
     with ThreadPoolExecutor(settings.workers) as pool:
         for row, day in enumerate(problem.days()):
-            own = Prices(prices.capacity[row : row + 1], prices.tail[row : row + 1])
-            layers = _blocks(day, own, settings, deadline)
-            plans.append(_iterate(layers, pool.map, gap, iterations, whole))
-    return join_plans(plans)
-
-
-def warm_up(
-    problem: LookAhead,
-    settings: Benders,
-    gap: float,
-    seconds: float,
-    start: torch.Tensor | None = None,
-) -> Prices:
-    """Prices for the first cuts. Any will do; better ones save passes."""
-    budget = settings.warm_up_iterations
-    return solve_by_prices(
-        problem, gap=gap, iterations=budget, seconds=seconds / 2, start=start
-    ).prices
+            own = Prices(first.prices.capacity[row : row + 1], first.prices.tail[row : row + 1])
+            try:
+                layers = _blocks(day, own, settings, deadline)
+                plans.append(_iterate(layers, pool.map, gap, iterations, whole))
+            except SolverError:
+                if time.perf_counter() < deadline:
+                    raise
+                return replace(first, iterations=0)
+    return replace(join_plans(plans), hints=first.hints)
 
 
 class _Block:
@@ -84,6 +78,7 @@ class _Block:
 
     def __init__(self, problem: LookAhead, stages: int, multi_cut: bool, deadline: float) -> None:
         self.problem, self._deadline = problem, deadline
+        self._seconds_left()
         self.model = TreeProgram(problem, stages)
         self.children: list[_Block] = []
         self.state = root_state(problem)
@@ -102,9 +97,7 @@ class _Block:
     def solve(self, whole: bool = False) -> None:
         """Solve at the present state, and hand the states that follow to the children."""
         rows, highs = self.model.incoming.astype(np.int32), self._highs
-        if (left := self._deadline - time.perf_counter()) <= 0:
-            raise SolverError("Nested Benders ran out of time.")
-        highs.setOptionValue("time_limit", highs.getRunTime() + left)
+        highs.setOptionValue("time_limit", highs.getRunTime() + self._seconds_left())
         highs.changeRowsBounds(len(rows), rows, self.state, self.state)  # type: ignore[attr-defined]
         self.optimum = solve(highs)
         if whole:
@@ -129,6 +122,11 @@ class _Block:
         """The expected reward of the last forward pass from here on: a feasible value."""
         own = self.optimum.objective - self.optimum.values[self._estimates].sum()
         return float(own + self.child_chance @ [child.earned() for child in self.children])
+
+    def _seconds_left(self) -> float:
+        if (left := self._deadline - time.perf_counter()) <= 0:
+            raise SolverError("Nested Benders ran out of time.")
+        return left
 
 
 def _blocks(
@@ -179,7 +177,6 @@ def _iterate(
             root.solve(whole)
             upper = min(upper, root.optimum.bound)
             proposal = root.model.first_move(root.optimum.values, whole=whole)
-            move = move or proposal
             for layer in layers[1:]:
                 list(run_all(_Block.solve, layer))
             done += 1
@@ -193,8 +190,7 @@ def _iterate(
                 if layer is not layers[0]:
                     list(run_all(_Block.solve, layer))
     except SolverError:
-        # Any move of the root is feasible, so the best so far still stands.
-        if move is None:
+        if move is None:  # otherwise the best pass so far still stands
             raise
     assert move is not None
-    return Plan(lower - offset, upper - offset, reached(), done, move)
+    return Plan(lower - offset, upper - offset, reached(), done, move, [])

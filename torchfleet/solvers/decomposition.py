@@ -2,8 +2,10 @@
 
 import math
 import time
+from collections.abc import Sequence
 from dataclasses import dataclass, fields
 from functools import partial
+from typing import cast
 
 import torch
 from torch import Tensor
@@ -27,6 +29,7 @@ _MEMORY = 20  # steps that L-BFGS remembers
 class PricedPlan(Plan):
     """A plan with its flows, and the prices that certify its bound."""
 
+    first_move: SoftAction
     flows: Flows
     prices: Prices
 
@@ -38,16 +41,16 @@ def solve_by_prices(
     gap: float,
     iterations: int = 2000,
     seconds: float = math.inf,
-    start: Tensor | None = None,
+    start: Sequence[Tensor] = (),
 ) -> PricedPlan:
     """The best plan and bound found once each day's gap is at most `gap`, or a limit is hit.
 
-    `start[batch, node, zone, route]` holds capacity prices from a similar problem.
+    `start` holds the `hints` of the plan one step earlier: its mean prices at the steps to come.
     """
     deadline = time.perf_counter() + seconds
     network, dual = problem.network, PricedLookAhead(problem)
     prices, habit = _first_prices(dual, start), _first_habit(dual)
-    temperature = network.money_scale * (_HOT if start is None else _WARM)
+    temperature = network.money_scale * (_WARM if start else _HOT)
     best, done, length = None, 0, float(_FIRST_ROUND)
     objective = partial(_objective, dual, temperature, habit, prices)
     search = BatchedLBFGS(
@@ -78,13 +81,15 @@ def solve_by_prices(
         search.restart(objective, _guess(dual, prices, habit, temperature), sharper)
 
 
-def _first_prices(dual: PricedLookAhead, start: Tensor | None) -> Prices:
+def _first_prices(dual: PricedLookAhead, start: Sequence[Tensor]) -> Prices:
     """`start`, or else requests priced at most of their reward, as if vehicles were plentiful."""
-    if start is None:
-        start = torch.zeros_like(dual.capacity)
-        start[..., DRIVES] = 0.7 * dual.limited_reward[..., DRIVES].clamp(min=0)
+    if start:
+        price = dual.problem.tree.spread(torch.stack(list(start)))
+    else:
+        price = torch.zeros_like(dual.capacity)
+        price[..., DRIVES] = 0.7 * dual.limited_reward[..., DRIVES].clamp(min=0)
     slopes = dual.problem.tail.slopes
-    return Prices(start, start.new_zeros(len(start), 0, 0) if slopes is None else slopes.mean(3))
+    return Prices(price, price.new_zeros(len(price), 0, 0) if slopes is None else slopes.mean(3))
 
 
 def _first_habit(dual: PricedLookAhead) -> Tensor:
@@ -182,7 +187,8 @@ def _best_of(
     def pick(use_new: Tensor, new: Tensor, kept: Tensor) -> Tensor:
         return new.where(use_new.view(-1, *[1] * (new.dim() - 1)), kept)
 
-    upper = dual.respond(prices).total
+    response, tree = dual.respond(prices), dual.problem.tree
+    upper, later = response.total, response.later_value
     if old is not None:
         gains = (flows.objective > old.lower) & (old.gap > enough)
         tighter = (upper < old.upper) & (old.gap > enough)
@@ -190,9 +196,11 @@ def _best_of(
         flows = Flows(*(pick(gains, *pair) for pair in pairs))
         prices = _shaped(pick(tighter, _flat(prices), _flat(old.prices)), prices)
         upper = pick(tighter, upper, old.upper)
+        later = pick(tighter, later, cast(Tensor, old.first_move.later_value))
     gap = relative_gap(flows.objective, upper, dual.problem.network)
-    first_move = SoftAction(flows.sent[:, 0], flows.first_level)
-    return PricedPlan(flows.objective, upper, gap, iterations, first_move, flows, prices)
+    first_move = SoftAction(flows.sent[:, 0], flows.first_level, later)
+    hints = list(tree.stage_means(prices.capacity)[:, 1:]) if len(tree.widths) > 1 else []
+    return PricedPlan(flows.objective, upper, gap, iterations, first_move, hints, flows, prices)
 
 
 def _flat(prices: Prices) -> Tensor:

@@ -2,16 +2,20 @@
 
 import math
 import time
+from collections.abc import Sequence
 
 import numpy as np
 import torch
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES
 from torchfleet.model.state import Action
+from torchfleet.solvers.basis import Basis, Blocks
 from torchfleet.solvers.highs import LinearProgram, on_host, solve, solve_whole
 from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans, relative_gap
 from torchfleet.solvers.rounding import SoftAction
-from torchfleet.support.errors import SolverError
+from torchfleet.support.errors import InputError, SolverError
+
+_MOST_MOVES = 20_000_000  # HiGHS takes about a kilobyte for each
 
 
 class TreeProgram:
@@ -20,11 +24,14 @@ class TreeProgram:
     A *state* is a vector: the fleet `[steps_left, zone, level]`, then the waiting requests.
     `incoming` are the rows that fix the state at the root, and `outgoing[leaf]` are the columns
     of the state after each node of the last stage. The tail counts only if no stage is left out.
+    `columns` and `rows` hold the indices of every block, for a `Basis`.
     """
 
     def __init__(self, problem: LookAhead, stages: int | None = None, prune: bool = False) -> None:
         self.problem, self.program = problem, LinearProgram()
         network, tree, program = problem.network, problem.tree, self.program
+        self.columns: Blocks = {}
+        self.rows: Blocks = {}
         self._stages = tree.stages[:stages]
         widths = tree.widths[:stages]
         cells = network.zones * network.levels
@@ -32,11 +39,13 @@ class TreeProgram:
         self.incoming = program.rows(state, state)
         given = program.columns(np.zeros(len(state)), lower=-np.inf)
         program.put(self.incoming, given)
+        self.columns["given", 0] = given[None]
         fleet, queue = np.split(given, [network.horizon * cells])
 
         # One balance row for each cell of each node; after the last stage, for each steps_left.
         zeros = [np.zeros((width, cells)) for width in (*widths, *widths[-1:] * network.horizon)]
         self._balance = [program.rows(zero, zero) for zero in zeros]
+        self.rows |= {("balance", problem.state.step + n): r for n, r in enumerate(self._balance)}
         self._reached = [np.full(cells, not prune) for _ in zeros]
         held = np.flatnonzero((state[: len(fleet)] > 0) | (not prune))
         self._land(-1, fleet[held], 0 * held, held, np.ones(len(held)))
@@ -83,6 +92,8 @@ class TreeProgram:
         prices = tree.buy_price[0, nodes], tree.sell_price[0, nodes]
         gain += on_host(network.plug_reward(*prices))[node, zone, plug.clip(0), level] * (plug >= 0)
         moves = program.columns(gain * on_host(tree.probability[0, nodes])[node])
+        self.columns["moves", step] = np.full((len(capacity), 2, *usable.shape), -1)
+        self.columns["moves", step][node, way, zone, route, level] = moves
         if stage == 0:
             self.first_columns, self._first_index = moves, (way, zone, route, level)
 
@@ -97,7 +108,7 @@ class TreeProgram:
         # Every request is served, kept waiting or lost, so the rows of drives are equations.
         least = np.full_like(capacity, -np.inf)
         least[..., DRIVES] = capacity[..., DRIVES]
-        limits = program.rows(least, capacity)
+        limits = self.rows["limits", step] = program.rows(least, capacity)
         program.put(limits[node, zone, route][way == 0], moves[way == 0])
         selling = plug == DISCHARGE - CHARGE
         program.put(limits[node[selling], zone[selling], CHARGE], moves[selling])
@@ -140,6 +151,8 @@ class TreeProgram:
         no_more = program.rows(-np.inf, np.zeros(waiting.shape))
         program.put(no_more, left[:, 1:])
         program.put(no_more, waiting, -1)
+        step = self.problem.state.step + stage
+        self.columns["left", step], self.rows["no more", step] = left, no_more
         return left[:, :-1]
 
     def _add_leavers(self, whole_tree: bool) -> np.ndarray:
@@ -148,10 +161,13 @@ class TreeProgram:
         chance = on_host(self.problem.tree.probability[0, self._stages[-1]])
         left = program.columns(chance[:, None, None, None] * on_host(tail.level_value) * whole_tree)
         program.put(np.stack(self._balance[len(self._stages) :], 1).reshape(left.shape), left)
+        self.columns["leavers", 0] = left
         if whole_tree and tail.slopes is not None and tail.widths is not None:
             slopes = chance[:, None, None] * on_host(tail.slopes[0])
             groups = program.rows(np.zeros(slopes.shape[:2]), 0)
-            program.put(groups[..., None], program.columns(slopes, on_host(tail.widths)))
+            pieces = program.columns(slopes, on_host(tail.widths))
+            self.columns["pieces", 0], self.rows["groups", 0] = pieces, groups
+            program.put(groups[..., None], pieces)
             program.put(groups[..., None], left.reshape(*groups.shape, -1), -1)
         return left
 
@@ -162,23 +178,42 @@ def root_state(problem: LookAhead) -> np.ndarray:
     return np.concatenate([on_host(part).ravel() for part in parts]).astype(float)
 
 
-def solve_extensive(
-    problem: LookAhead, *, whole: bool = False, seconds: float = math.inf, method: str = "choose"
-) -> Plan:
-    """The optimum of each day, by HiGHS's `method`. `whole` asks for whole vehicles at the root.
+def check_size(problem: LookAhead) -> None:
+    """Refuse a tree whose programs would not fit in memory, before any of them is built."""
+    network = problem.network
+    moves = sum(problem.tree.widths) * network.zones * (2 * network.zones + 3) * network.levels
+    if moves > _MOST_MOVES:
+        raise InputError(
+            f"A tree of {problem.tree.widths[-1]:,} scenarios has {moves:,} moves, and HiGHS can "
+            f"hold about {_MOST_MOVES:,}. Use the solver prices, or a smaller tree or horizon."
+        )
 
-    If time runs out while branching, the plan is the fractional optimum.
+
+def solve_extensive(
+    problem: LookAhead,
+    *,
+    whole: bool = False,
+    seconds: float = math.inf,
+    start: Sequence[Basis] = (),
+) -> Plan:
+    """The optimum of each day. `whole` asks for whole vehicles at the root.
+
+    If time runs out while branching, the plan is the fractional optimum. `start` holds the `hints`
+    of the plan one step earlier.
     """
+    check_size(problem)
     deadline, plans = time.perf_counter() + seconds, []
-    for day in problem.days():
+    for row, day in enumerate(problem.days()):
         model = TreeProgram(day, prune=True)
         model.program.offset = -float(day.worth_at_root())
         # HiGHS's clock runs on from one solve to the next, so this limit covers both.
         left = max(0.0, deadline - time.perf_counter())
-        highs = model.program.load(time_limit=left, solver=method)
+        highs = model.program.load(time_limit=left)
+        if start:
+            start[row].offer(highs, model.columns, model.rows)
         optimum, is_whole = solve(highs), False
-        info = highs.getInfo()
-        iterations = info.simplex_iteration_count + info.ipm_iteration_count
+        iterations = highs.getInfo().simplex_iteration_count
+        basis = Basis.of(highs, model.columns, model.rows)
         if whole:
             try:
                 optimum, is_whole = solve_whole(highs, model.first_columns, optimum), True
@@ -187,5 +222,6 @@ def solve_extensive(
                     raise
         lower, upper = torch.tensor([[optimum.objective], [optimum.bound]], dtype=torch.float64)
         move = model.first_move(optimum.values, whole=is_whole)
-        plans.append(Plan(lower, upper, relative_gap(lower, upper, day.network), iterations, move))
+        gap = relative_gap(lower, upper, day.network)
+        plans.append(Plan(lower, upper, gap, iterations, move, [basis]))
     return join_plans(plans)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from dataclasses import dataclass, replace
+from typing import Any
 
 import torch
 from torch import Tensor
@@ -89,6 +90,7 @@ class Plan:
     gap: Tensor  # [batch]: their distance, as a share of the bound
     iterations: int
     first_move: SoftAction | Action
+    hints: list[Any]  # by day, if any: the `start` of the same solver one step later
 
 
 def join_plans(plans: list[Plan]) -> Plan:
@@ -97,10 +99,12 @@ def join_plans(plans: list[Plan]) -> Plan:
     if len({type(move) for move in moves}) > 1:
         raise SolverError("Time ran out before every day's first move was in whole vehicles.")
     parts = zip(*(vars(move).values() for move in moves), strict=True)
+    joined: list[Any] = [None if part[0] is None else torch.cat(part) for part in parts]
     bounds = zip(*((plan.lower, plan.upper, plan.gap) for plan in plans), strict=True)
     lower, upper, gap = map(torch.cat, bounds)
+    hints = [hint for plan in plans for hint in plan.hints]
     iterations = max(plan.iterations for plan in plans)
-    return Plan(lower, upper, gap, iterations, type(moves[0])(*map(torch.cat, parts)))
+    return Plan(lower, upper, gap, iterations, type(moves[0])(*joined), hints)
 
 
 def relative_gap(lower: Tensor, upper: Tensor, network: Network) -> Tensor:

@@ -43,6 +43,7 @@ class Response:
     floor: Tensor  # [batch, node, zone, route]: the price below which supply is withheld
     vehicle_value: list[Tensor]  # by stage, [batch, node, zone, level]; in temperatures, if any
     fleet_value: Tensor  # [batch, steps_left, zone, level]: the same for the fleet at the root
+    later_value: Tensor  # [batch, steps_left, zone, level]: and for where its first move ends
     queue_value: Tensor  # [batch, age, origin, destination]: of a request waiting at the root
 
 
@@ -101,7 +102,8 @@ class PricedLookAhead:
         later = later * unit
         odds, values = [], []
         for stage in reversed(range(len(tree.widths))):
-            choice = self.routes[stage].value_after(later)
+            arrival = later
+            choice = self.routes[stage].value_after(arrival)
             choice += utility[:, tree.stages[stage]]
             choice += self._barrier[stage]
             choice[:, :, :, PLUGGED].add_(self.plug_reward[stage], alpha=unit)
@@ -122,6 +124,7 @@ class PricedLookAhead:
             floor,
             values[::-1],
             later[:, 0],
+            arrival[:, 0],
             queue_value,
         )
 

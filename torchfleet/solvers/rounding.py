@@ -11,6 +11,8 @@ from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 
+_TIE = 1e-3  # of a trip's worth
+
 
 @dataclass(frozen=True)
 class SoftAction:
@@ -18,6 +20,7 @@ class SoftAction:
 
     sent: Tensor  # [batch, zone, route]
     mean_level: Tensor  # [batch, zone, route], of the vehicles sent
+    later_value: Tensor | None = None  # [..., steps_left, zone, level]: of a vehicle on arrival
 
     @classmethod
     def of(cls, flow: Tensor) -> SoftAction:
@@ -49,11 +52,27 @@ def whole_vehicles(soft: SoftAction, observation: Observation) -> Action:
     premium = (network.limited_reward(step) - network.open_reward(step))[:, DRIVES]
     served = (first + capacity)[..., DRIVES].minimum(end[..., DRIVES])
     served = served.where(premium + network.lost_penalty >= 0, first[..., DRIVES])
+    plugged = _between(up_to, first[..., PLUGGED], end[..., PLUGGED])
+    if soft.later_value is not None:
+        plugged *= _beats_staying(soft.later_value, observation)
     return Action(
         _between(up_to, first[..., DRIVES], served),
         _between(up_to, served, end[..., DRIVES]),
-        *_between(up_to, first[..., PLUGGED], end[..., PLUGGED]).unbind(2),
+        *plugged.unbind(2),
     )
+
+
+def _beats_staying(later_value: Tensor, observation: Observation) -> Tensor:
+    """`[batch, zone, charge or discharge, level]`: whether a step on a plug loses nothing.
+
+    A soft plan cannot tell a loss of cents from a gain, and would cycle idle batteries for no
+    reason. Staying ends in the same zone at the same step, so this comparison is exact.
+    """
+    network, step = observation.network, observation.step
+    after = network.routes(step).value_after(later_value)
+    staying = after[..., STAY, None, :] + network.open_reward(step)[:, STAY, None, None]
+    needed = staying - after[..., PLUGGED, :] - _TIE * network.money_scale
+    return network.plug_reward(observation.buy_price, observation.sell_price) >= needed
 
 
 def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:

@@ -109,7 +109,7 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
 
     level = torch.arange(network.levels, device=idle.device)
     mean_level = (kernel * level) @ spread / reach.clamp(min=1e-300)
-    soft = SoftAction(sent.movedim(-1, 0), mean_level.movedim(-1, 0))
+    soft = SoftAction(sent.movedim(-1, 0), mean_level.movedim(-1, 0), problem.level_value)
     return soft, StepPrices(price.movedim(-1, 0), slope.T)
 
 

@@ -3,16 +3,16 @@
 import logging
 import time
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import partial
 from statistics import fmean
 from typing import Any, ClassVar, Literal, Self
 
 import numpy as np
 import torch
 from pydantic import Field, PrivateAttr
-from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
@@ -31,7 +31,7 @@ from torchfleet.policies.mpc.framing import frame, in_city_plugs
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.batches import plans_per_batch
-from torchfleet.solvers.benders import Benders, solve_by_benders, warm_up
+from torchfleet.solvers.benders import Benders, solve_by_benders
 from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.solvers.extensive import solve_extensive
 from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans
@@ -49,8 +49,8 @@ class _Memory:
     """What is kept between decisions: warm starts and counts, never needed to act."""
 
     planning: tuple[Network, Network] | None = None  # a network, and the cautious form of it
-    expects: tuple[tuple[date, ...], int] | None = None  # the days and step that `prices` are for
-    prices: Tensor | None = None  # [batch, stage, zone, route]
+    expects: tuple[tuple[date, ...], int] | None = None  # the days and step that `hints` are for
+    hints: list[Any] = field(default_factory=list)
     gaps: list[float] = field(default_factory=list)
     iterations: list[int] = field(default_factory=list)
     variance_kept: list[float] = field(default_factory=list)
@@ -185,35 +185,26 @@ class Controller(BasePolicy):
             memory.planning = network, cautious_network(network, ratios, self.safety_margin)
         return memory.planning[1]
 
+    def _solver(self) -> Callable[..., Plan]:
+        if self.solver == "extensive":
+            return partial(solve_extensive, whole=True)
+        limits: dict[str, Any] = {"gap": self.gap, "iterations": self.iterations}
+        if self.solver == "benders":
+            return partial(solve_by_benders, settings=self.benders, whole=True, **limits)
+        return partial(solve_by_prices, **limits)
+
     def _solve(self, problem: LookAhead, observation: Observation, deadline: float) -> Plan:
-        memory, tree, dates = self._memory, problem.tree, observation.history.dates
-        last = memory.prices if memory.expects == (dates, observation.step) else None
-        memory.expects, plans, found = None, [], []
-        batch = plans_per_batch(problem.network, sum(tree.widths))
+        memory, dates = self._memory, observation.history.dates
+        hints = memory.hints if memory.expects == (dates, observation.step) else []
+        memory.expects, plans, solve = None, [], self._solver()
+        batch = plans_per_batch(problem.network, sum(problem.tree.widths))
         for first in range(0, len(dates), batch):
             rows, left = slice(first, first + batch), deadline - time.perf_counter()
-            part, start = problem.rows(rows), None if last is None else tree.spread(last[rows, 1:])
-            plan: Plan
-            if self.solver == "extensive":
-                plans.append(solve_extensive(part, whole=True, seconds=left))
-                continue
-            limits: dict[str, Any] = {"gap": self.gap, "iterations": self.iterations}
-            if self.solver == "prices":
-                plan = priced = solve_by_prices(part, **limits, seconds=left, start=start)
-                prices = priced.prices
-            else:
-                prices = warm_up(part, self.benders, self.gap, left, start)
-                left = deadline - time.perf_counter()
-                plan = solve_by_benders(
-                    part, self.benders, **limits, seconds=left, whole=True, start=prices
-                )
-            plans.append(plan)
-            found.append(part.tree.stage_means(prices.capacity))
+            plans.append(solve(problem.rows(rows), seconds=left, start=hints[rows]))
         plan = join_plans(plans)
         if plan.upper.isnan().any() or plan.lower.isnan().any():
             raise SolverError("The plan's value is not a number.")
-        if found and len(tree.widths) > 1:
-            memory.expects, memory.prices = (dates, observation.step + 1), torch.cat(found)
+        memory.expects, memory.hints = (dates, observation.step + 1), plan.hints
         memory.gaps += plan.gap[plan.gap.isfinite()].tolist()
         memory.iterations.append(plan.iterations)
         return plan
