@@ -1,8 +1,8 @@
-"""Writes a small synthetic city and a checkpoint of each kind into a new folder of tests/stored.
+"""Writes a small synthetic city, a checkpoint of each kind and the interface into a new folder.
 
-    python scripts/make_stored.py tests/stored/NAME
+    python -m scripts.make_stored tests/stored/NAME
 
-Run it when a stored format changes. Folders from earlier releases must never be rewritten.
+Run it when a stored format or the interface grows. Never rewrite the folder of a release.
 """
 
 import json
@@ -10,6 +10,7 @@ import sys
 from pathlib import Path
 
 import torchfleet as tf
+from tests.interface import interface
 from torchfleet.evaluate.checkpoints import Checkpoints
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
@@ -42,4 +43,5 @@ for name in POLICIES.homes:
     result = tf.compare([policy], city, fleet, bound_gap=None).to_dict()
     expected["profit"][name] = sum(result["policies"][name]["profit"])
 checkpoints.keep(fitted["adp"], city, fleet)
+(folder / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
 (folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")

@@ -30,11 +30,13 @@ def block_of(field):
 def rows(model, prefix="", nested=True):
     for name, field in model.model_fields.items():
         block, default = block_of(field), field.get_default(call_default_factory=True)
+        meaning = " ".join((field.description or "").split())
         if block is None:
             shown = "" if field.is_required() else f"`{json.dumps(default, default=str)}`"
-            meaning = " ".join((field.description or "").split())
             yield f"| `{prefix}{name}` | {shown} | {meaning} |"
         elif nested:
+            if field.annotation is not block:  # it has other forms than the block itself
+                yield f"| `{prefix}{name}` | | {meaning} |"
             yield from rows(block, f"{prefix}{name}.")
 
 
@@ -54,7 +56,7 @@ def page():
             lines, note = list(rows(registry.lookup(name))), ""
             listed[name] = lines
             # A long list that another component shares is given once.
-            for other, shared in list(listed.items())[:-1]:
+            for other, shared in sorted(list(listed.items())[:-1], key=lambda one: -len(one[1])):
                 if len(set(shared) - set(lines)) <= 1 < len(shared) - 3:
                     lines = [line for line in lines if line not in shared]
                     note = f"As for `{other}`" + (", and:" if lines else ".")

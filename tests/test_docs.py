@@ -8,11 +8,12 @@ import re
 import runpy
 import shlex
 import textwrap
+from importlib import import_module
 from pathlib import Path
 
 import pytest
 
-import torchfleet as tf
+from tests.interface import MODULES
 from torchfleet.cli.main import app, main
 
 ROOT = Path(__file__).parents[1]
@@ -54,5 +55,5 @@ def test_the_config_reference_is_current():
 
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs/api.md").read_text()
-    assert [name for name in tf.__all__ if not re.search(rf"`{name}\b", page)] == []
-    assert all(getattr(tf, name) for name in tf.__all__)
+    names = [name for module in MODULES for name in import_module(module).__all__]
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []

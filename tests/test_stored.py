@@ -1,4 +1,4 @@
-"""What an earlier release stored still opens, and behaves as it did."""
+"""What an earlier release stored still opens and behaves as it did, and its interface holds."""
 
 import json
 from pathlib import Path
@@ -6,6 +6,7 @@ from pathlib import Path
 import pytest
 
 import torchfleet as tf
+from tests.interface import interface
 from torchfleet.evaluate.checkpoints import trained_for
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
@@ -22,6 +23,11 @@ def stored(measure):
         for folder, expected in EXPECTED.items()
         for name, value in expected[measure].items()
     ]
+
+
+@pytest.mark.parametrize("folder", EXPECTED, ids=lambda folder: folder.name)
+def test_every_name_argument_key_and_flag_is_still_there(folder):
+    assert set((folder / "interface.txt").read_text().splitlines()) - set(interface()) == set()
 
 
 def test_every_kind_is_kept_and_every_city_is_whole():

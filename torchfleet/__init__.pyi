@@ -1,11 +1,11 @@
+from .data.plug_use import plug_city as plug_city
 from .data.prepare import read_city as read_city
 from .data.store import save_city as save_city
 from .data.synthetic import synthetic_city as synthetic_city
+from .data.traces import read_traces as read_traces
 from .evaluate.compare import compare as compare
 from .evaluate.decide import Dispatcher as Dispatcher
-from .evaluate.result import Result as Result
-from .evaluate.study import load_study as load_study
-from .evaluate.sweep import Sweep as Sweep
+from .evaluate.sweep import sweep as sweep
 from .forecast.backtest import backtest as backtest
 from .forecast.field.forecaster import NeuralField as NeuralField
 from .forecast.registry import load_forecaster as load_forecaster
@@ -19,7 +19,6 @@ from .model.policy import Policy as Policy
 from .model.state import Action as Action
 from .model.tariff import Tariff as Tariff
 from .planning.allocation import allocate as allocate
-from .planning.result import AllocationResult as AllocationResult
 from .planning.settings import AllocationSettings as AllocationSettings
 from .policies.adp.policy import ADP as ADP
 from .policies.adp.q_learning import QLearning as QLearning

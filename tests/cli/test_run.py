@@ -100,6 +100,16 @@ def test_evaluate_uses_what_train_saved_and_never_replaces_it(case, capsys, tmp_
     assert (tmp_path / trained["checkpoint"]).read_bytes() == saved
 
 
+def test_each_result_keeps_the_config_that_made_it(case, capsys, tmp_path):
+    quick = "town.npz", "--out", "o", *QUICK
+    printed(capsys, "evaluate", *quick, "--policies", "greedy", "--seed", "1")
+    printed(capsys, "forecast", *quick, "--models", "seasonal", "--seed", "2")
+    printed(capsys, "replay", *quick, "--policies", "greedy", "--seed", "3")
+    records = ("run.json", "forecast.run.json", "replay/run.json")
+    seeds = [json.loads((tmp_path / "o" / name).read_text())["config"]["seed"] for name in records]
+    assert seeds == [1, 2, 3]
+
+
 def test_one_seed_gives_one_result_across_processes(case, capsys):
     command = ["train", "town.npz", *QUICK, "--seed"]
     elsewhere = subprocess.run(

@@ -9,7 +9,7 @@ from sklearn.decomposition import PCA
 from tests.toys import toy_city
 from torchfleet.planning.ambiguity import AmbiguitySet
 from torchfleet.planning.demands import Demands, cluster_days, past_days
-from torchfleet.planning.first_stage import FirstStage, whole_vehicles
+from torchfleet.planning.first_stage import FirstStage, rounded_start
 from torchfleet.planning.settings import RobustSettings
 
 
@@ -96,6 +96,6 @@ def test_the_first_stage_against_a_linear_program(seed):
     assert first.least_cost(slope) == pytest.approx(best)
     start, gain = first.smooth_choice(-slope, np.ones((4, 3)), 1e-5, 1e-4)
     assert [((first.cost + slope) * start).sum(), -gain] == pytest.approx([best] * 2, abs=0.05)
-    whole = whole_vehicles(start)
+    whole = rounded_start(start)
     assert whole.sum() == round(start.sum())
     assert (whole.sum(1) <= room).all()

@@ -1,8 +1,9 @@
 """The command that replays policies trip by trip."""
 
-from torchfleet.cli.options import Common, Inputs, Policies, Reading, study_from
+from torchfleet.cli.options import Common, Inputs, Policies, study_from
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.run import start
+from torchfleet.cli.reading import Reading
+from torchfleet.cli.run import announce
 
 
 def replay(
@@ -12,15 +13,16 @@ def replay(
     common: Common | None = None,
 ) -> None:
     """Replay the test days trip by trip, training any policy that has no checkpoint yet."""
+    from torchfleet.evaluate.pipeline import Pipeline
     from torchfleet.evaluate.replay import replay_study, save_replays, summarise
-    from torchfleet.evaluate.replay_table import replay_tables
+    from torchfleet.evaluate.report.riders import printed_replays
 
     common = common or Common()
-    pipeline = start(
-        study_from(inputs, common, reading, {"policies": policies}), common, testing=True
-    )
+    pipeline = Pipeline(study_from(inputs, common, reading, {"policies": policies}), common.out)
+    pipeline.require_test_days()
+    announce(pipeline, "replay/run.json")
     result, replays = replay_study(pipeline)
     values, folder = summarise(result, replays), pipeline.folder / "replay"
-    show(values, replay_tables(values), as_json=common.json)
+    show(values, printed_replays(result, replays), as_json=common.json)
     save_replays(result, replays, folder)
     messages.print(f"Report: {folder / 'report.html'}, with each policy's tables beside it.")

@@ -63,11 +63,14 @@ def train(
     common: Common | None = None,
 ) -> None:
     """Train a policy and save it. An interrupted training of adp resumes where it stopped."""
+    from torchfleet.evaluate.pipeline import Pipeline
+
     common = common or Common()
     study = study_from(inputs, common, reading, {"policies": [policy]})
     if ":" in policy or policy.endswith(".safetensors"):
         raise InputError(f"--policy {policy}: only a built-in policy can be trained and saved.")
-    pipeline = start(study, common)
+    pipeline = Pipeline(study, common.out)
+    announce(pipeline, "train.run.json")
     (trained,) = pipeline.policies(reuse=False).values()
     path = pipeline.checkpoints.path(policy)
     diagnostics: dict[str, object] = getattr(trained, "diagnostics", dict)()
@@ -75,14 +78,10 @@ def train(
     show(values, f"Saved {path}", as_json=common.json)
 
 
-def start(study: "Study", common: Common, *, testing: bool = False) -> "Pipeline":
-    """Check the study, read its city, say what was found and chosen, and record the run."""
-    from torchfleet.evaluate.pipeline import Pipeline
+def announce(pipeline: "Pipeline", record: str) -> None:
+    """Say what was found and chosen, and describe the run in the file `record`."""
     from torchfleet.evaluate.result import describe_fleet
 
-    pipeline = Pipeline(study, common.out)
-    if testing:
-        pipeline.require_test_days()
     city, fleet = pipeline.city, describe_fleet(pipeline.network)
     messages.print(
         f"{city.name}: {city.zones} zones, {int(city.demand.sum()):,} requests on {city.days} "
@@ -90,20 +89,23 @@ def start(study: "Study", common: Common, *, testing: bool = False) -> "Pipeline
     )
     if dropped := {why: n for why, n in city.quality.get("dropped", {}).items() if n}:
         messages.print("Left out: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()) + ".")
-    chosen = city.case is None and study.fleet.vehicles is None and study.fleet.start is None
+    given = pipeline.study.fleet
+    chosen = city.case is None and given.vehicles is None and given.start is None
     messages.print(
         "Fleet: {vehicles:,} vehicles of {battery_kwh:g} kWh, {plugs:,} plugs "
         "({two_way_plugs:,} two-way)".format_map(fleet)
         + ("; sized from the training days, which fleet.vehicles overrides." if chosen else ".")
     )
-    pipeline.record()
-    return pipeline
+    pipeline.record(record)
 
 
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
+    from torchfleet.evaluate.pipeline import Pipeline
     from torchfleet.evaluate.table import comparison_tables
 
-    pipeline = start(study, common, testing=True)
+    pipeline = Pipeline(study, common.out)
+    pipeline.require_test_days()
+    announce(pipeline, "run.json")
     if retrain and pipeline.learns:
         pipeline.forecaster(reuse=False)
     policies = pipeline.policies(reuse=not retrain)

@@ -4,8 +4,9 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, Inputs, Policies, Reading, study_from
+from torchfleet.cli.options import Common, Inputs, Policies, study_from
 from torchfleet.cli.printing import messages, show
+from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 Grid = Annotated[

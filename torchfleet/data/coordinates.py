@@ -1,14 +1,11 @@
 """Catching coordinates that are not a latitude followed by a longitude."""
 
-import re
-from functools import cache
-from importlib import resources
-
 import numpy as np
 import polars as pl
 
 from torchfleet.data.geometry import km_between
 from torchfleet.data.tables import Table
+from torchfleet.data.timezones import homes
 from torchfleet.support.errors import InputError
 
 
@@ -46,19 +43,8 @@ def seems_swapped(lat_lon: np.ndarray, timezone: str | None) -> bool:
     """Whether a point is polar, or far from its time zone and much nearer if turned round."""
     if not -60 <= lat_lon[0] <= 72:
         return True
-    home = _homes().get(timezone or "")
-    if home is None or abs(lat_lon[1]) > 90:
+    if timezone not in homes() or abs(lat_lon[1]) > 90:
         return False
+    home = np.array(homes()[timezone].lat_lon)
     as_named, turned = km_between(lat_lon, home), km_between(lat_lon[::-1], home)
     return bool(as_named > 1500 and turned < as_named / 3)
-
-
-@cache
-def _homes() -> dict[str, np.ndarray]:
-    """The position of each time zone's principal city, to the degree."""
-    try:
-        text = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8")
-    except (ModuleNotFoundError, OSError):
-        return {}
-    lines = re.findall(r"(?m)^\w\w\t([-+]\d\d)\d+([-+]\d{3})\d+\t(\S+)", text)
-    return {zone: np.array([float(lat), float(lon)]) for lat, lon, zone in lines}

@@ -9,7 +9,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from torchfleet.data.geometry import km_between
+from torchfleet.data.geometry import DETOUR, km_between
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.zoning import Zoning
 from torchfleet.model.trips import Trips
@@ -17,7 +17,6 @@ from torchfleet.model.trips import Trips
 log = logging.getLogger(__name__)
 
 ENOUGH_TRIPS = 5
-DETOUR = 1.3  # road km for each straight km, where no distance is recorded
 SPEED_KMH = 25.0  # where no duration is recorded
 
 _LEAST_KM = 0.5

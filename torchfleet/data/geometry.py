@@ -4,6 +4,7 @@ import numpy as np
 
 KM_PER_DEGREE = 111.195
 KM_PER_MILE = 1.609344
+DETOUR = 1.3  # road km for each straight km, where no distance is recorded
 
 
 def km_between(start: np.ndarray, end: np.ndarray) -> np.ndarray:
@@ -26,3 +27,18 @@ def nearest(points: np.ndarray, targets: np.ndarray) -> tuple[np.ndarray, np.nda
     scale = km_per_degree(np.median(targets, axis=0))
     km, index = KDTree(targets * scale).query(points * scale)
     return index, km
+
+
+def flat_map(apart: np.ndarray, weights: np.ndarray) -> np.ndarray:
+    """`[point, 2]`: places that lie about `apart`, by weighted multidimensional scaling."""
+    squares, weights = apart**2, weights / weights.sum()
+    squares -= (squares @ weights)[:, None]
+    inner = -0.5 * (squares - weights @ squares)
+    root = np.sqrt(weights)
+    values, vectors = np.linalg.eigh(root[:, None] * inner * root)
+    flat = np.zeros((len(apart), 2))
+    for axis, (value, vector) in enumerate(zip(values[:-3:-1], vectors.T[:-3:-1], strict=True)):
+        if value > 1e-9:
+            flat[:, axis] = inner @ (root * vector) / np.sqrt(value)
+            flat[:, axis] *= np.sign(flat[np.abs(flat[:, axis]).argmax(), axis])
+    return flat

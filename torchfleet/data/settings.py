@@ -9,17 +9,12 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torchfleet.data.layouts import ROLES
 from torchfleet.data.limits import MAX_ZONES
-from torchfleet.support.settings import Settings, suggest
+from torchfleet.support.settings import Settings, one_or_more, suggest
 
 DAY_MINUTES = 1440
 DEFAULT_ZONES = 10
 
-
-def _one_or_more(value: Any) -> Any:
-    return (value,) if isinstance(value, str | Path) else value
-
-
-Files = Annotated[tuple[Path, ...], BeforeValidator(_one_or_more)]
+Files = Annotated[tuple[Path, ...], BeforeValidator(one_or_more)]
 
 
 class DataSettings(Settings):

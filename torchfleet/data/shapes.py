@@ -49,7 +49,7 @@ def _geo(module: str, name: str) -> Any:
         return importlib.import_module(module)
     except ImportError:
         raise InputError(
-            f'{name}: reading shapes needs an extra: pip install "torchfleet[geo]".'
+            f'{name}: reading shapes needs the "geo" extra: pip install pyproj pyshp shapely'
         ) from None
 
 

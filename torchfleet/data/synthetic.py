@@ -4,7 +4,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from torchfleet.data.geometry import km_between, km_per_degree
+from torchfleet.data.geometry import DETOUR, km_between, km_per_degree
 from torchfleet.data.limits import SAMPLED_TRIPS, check_grid
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.model.city import City, default_test_days
@@ -15,7 +15,6 @@ FIRST_DAY = date(2024, 4, 1)  # a Monday
 CENTRE = np.array([45.0, -30.0])  # open sea, so that nobody takes it for a real place
 TRIPS_PER_ZONE = 600
 TRIPS_PER_PLUG = 160
-ROAD_FACTOR = 1.3
 
 
 def synthetic_city(
@@ -43,7 +42,7 @@ def synthetic_city(
     place, spread = _places(zones, layout)
     lat_lon = CENTRE + place / km_per_degree(CENTRE)
     apart = km_between(lat_lon[:, None], lat_lon)
-    distance = ROAD_FACTOR * np.hypot(apart, 1.8 * spread)
+    distance = DETOUR * np.hypot(apart, 1.8 * spread)
     hours = (np.arange(steps) + 0.5) * step_minutes / 60
     rates = _rates(place, distance, hours, layout)
     rates *= daily / rates[0].sum()
@@ -153,7 +152,7 @@ def _single_trips(
         step, origin, destination = np.unravel_index(cell[order], counts.shape)
         scatter = rng.normal(0, spread, (2, len(cell), 2)) / km_per_degree(CENTRE)
         pickup, dropoff = lat_lon[origin] + scatter[0], lat_lon[destination] + scatter[1]
-        km = ROAD_FACTOR * km_between(pickup, dropoff) + 0.2
+        km = DETOUR * km_between(pickup, dropoff) + 0.2
         pace = (minutes[step, origin, destination] - 2) / distance[origin, destination]
         duration = (2 + pace * km) * rng.lognormal(-(0.2**2) / 2, 0.2, len(cell))
         parts.append(

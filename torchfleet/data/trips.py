@@ -2,7 +2,6 @@
 
 import logging
 from collections.abc import Iterator, Sequence
-from dataclasses import fields
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -69,8 +68,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
 
     trips = counts.trips
     past = np.searchsorted(trips.day, calendar.dates[calendar.training_days - 1].toordinal() + 1)
-    training = Trips(*(getattr(trips, column.name)[:past] for column in fields(trips)))
-    estimates = estimate(name, training, counts.fares[:past], zoning, settings)
+    estimates = estimate(name, trips[:past], counts.fares[:past], zoning, settings)
     _fill_unrecorded(trips, estimates, settings.step_minutes)
     skipped = skipped_steps(calendar.dates, settings.step_minutes, timezone or "UTC")
     gaps = find_gaps(counts.demand.sum(axis=(2, 3)), calendar.training_days) & ~skipped
@@ -171,7 +169,7 @@ def _make_zones(
 def _fill_unrecorded(trips: Trips, estimates: Estimates, step_minutes: int) -> None:
     """Give every single trip a distance and a duration, in place."""
     blank = np.flatnonzero(np.isnan(trips.distance_km))
-    some = Trips(*(getattr(trips, column.name)[blank] for column in fields(trips)))
+    some = trips[blank]
     km = straight_road_km(some)
     usual = estimates.distance_km[some.origin, some.destination]
     trips.distance_km[blank] = np.where(np.isnan(km), usual, km)

@@ -6,8 +6,8 @@ from dataclasses import replace
 
 import numpy as np
 
-from torchfleet.data.estimates import DETOUR, SPEED_KMH
-from torchfleet.data.geometry import KM_PER_DEGREE
+from torchfleet.data.estimates import SPEED_KMH
+from torchfleet.data.geometry import DETOUR, KM_PER_DEGREE, flat_map
 from torchfleet.data.limits import MAX_UNPLACED_ZONES
 from torchfleet.data.places import Places
 from torchfleet.data.spool import Batch
@@ -49,15 +49,5 @@ def lay_out(name: str, places: Places, training: Iterator[Batch]) -> Places:
     seen = trips.clip(min=1)
     apart = shortest_path(np.where(trips > 0, np.exp(logs / seen) * (1 + 1 / seen**2), 0))
     linked = np.isfinite(apart)
-    squares = np.where(linked, apart, np.median(apart[linked])) ** 2
-    weights = trips.sum(axis=1) / trips.sum()
-    squares -= (squares @ weights)[:, None]
-    inner = -0.5 * (squares - weights @ squares)
-    root = np.sqrt(weights)
-    values, vectors = np.linalg.eigh(root[:, None] * inner * root)
-    flat = np.zeros((size, 2))
-    for axis, (value, vector) in enumerate(zip(values[:-3:-1], vectors.T[:-3:-1], strict=True)):
-        if value > 1e-9:
-            flat[:, axis] = inner @ (root * vector) / np.sqrt(value)
-            flat[:, axis] *= np.sign(flat[np.abs(flat[:, axis]).argmax(), axis])
+    flat = flat_map(np.where(linked, apart, np.median(apart[linked])), trips.sum(axis=1))
     return replace(places, lat_lon=flat / KM_PER_DEGREE)

@@ -1,11 +1,11 @@
 """A folder of checkpoints that remembers what each was trained for."""
 
-import hashlib
 import json
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.data.store import load_city, save_city
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
@@ -32,7 +32,9 @@ class Checkpoints:
         """Save `component`, trained on `city`, and on `fleet` if it is a policy."""
         path = self.path(component.name)
         component.save(path)
-        write_json(path.with_suffix(".json"), _record(city, fleet))
+        settings = {} if fleet is None else fleet.model_dump(mode="json", exclude_unset=True)
+        record = {"version": _RECORD_VERSION, **_fingerprints(path, city), "fleet": settings}
+        write_json(path.with_suffix(".json"), record)
         if fleet is not None:
             save_city(city, self.path("city"))
         return path
@@ -44,7 +46,7 @@ class Checkpoints:
             return False
         record = _read_record(path)
         same_fleet = fleet is None or Fleet.parse(record["fleet"]) == fleet
-        return same_fleet and record["training_days"] == _digest(city)
+        return same_fleet and _fingerprints(path, city).items() <= record.items()
 
 
 def trained_for(checkpoint: PathLike) -> tuple[City, Fleet]:
@@ -52,14 +54,18 @@ def trained_for(checkpoint: PathLike) -> tuple[City, Fleet]:
     path = Path(checkpoint)
     record = _read_record(path)
     city = load_city(Checkpoints(path.parent).path("city"))
-    if record["training_days"] != _digest(city):
-        raise InputError(f"{path}: the city beside it is not the one it was trained on.")
+    if not _fingerprints(path, city).items() <= record.items():
+        raise InputError(
+            f"{path}: the city and the record beside it are another checkpoint's. "
+            "Train it again, or name its city with --city."
+        )
     return city, Fleet.parse(record["fleet"])
 
 
-def _record(city: City, fleet: Fleet | None) -> dict[str, Any]:
-    settings = {} if fleet is None else fleet.model_dump(mode="json", exclude_unset=True)
-    return {"version": _RECORD_VERSION, "training_days": _digest(city), "fleet": settings}
+def _fingerprints(checkpoint: Path, city: City) -> dict[str, str]:
+    """The file's own is there too, so that no record outlives the checkpoint it was made for."""
+    own = fingerprint(checkpoint.read_bytes())
+    return {"checkpoint": own, "training_days": city_fingerprint(city.training)}
 
 
 def _read_record(checkpoint: Path) -> dict[str, Any]:
@@ -67,18 +73,9 @@ def _read_record(checkpoint: Path) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads(path.read_bytes())
         newer = record["version"] > _RECORD_VERSION
-        complete = newer or {"training_days", "fleet"} <= record.keys()
+        complete = newer or {"checkpoint", "training_days", "fleet"} <= record.keys()
     except (OSError, ValueError, KeyError, TypeError) as error:
         raise InputError(f"{path}: cannot tell what {checkpoint.name} is for ({error}).") from error
     if newer or not complete:
         raise InputError(f"{path}: is damaged, or from a newer torchfleet than this one.")
     return record
-
-
-def _digest(city: City) -> str:
-    past = city.training
-    digest = hashlib.sha256(repr(past.dates).encode())
-    # Rounding keeps the last bits of an estimate, which vary between machines, out of it.
-    for array in (past.demand, past.plugs, past.free_plugs, past.travel_minutes, past.fare):
-        digest.update(b"" if array is None else array.round(2).astype("<f4").tobytes())
-    return digest.hexdigest()

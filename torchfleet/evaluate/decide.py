@@ -10,8 +10,9 @@ import polars as pl
 import torch
 
 from torchfleet.data.geometry import km_per_degree
+from torchfleet.data.live import PLUGS, REQUESTS, VEHICLES, LiveTable, TableLike
+from torchfleet.data.settings import DAY_MINUTES
 from torchfleet.evaluate.checkpoints import trained_for
-from torchfleet.evaluate.decide_tables import PLUGS, REQUESTS, VEHICLES, LiveTable, TableLike
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import History
@@ -25,7 +26,6 @@ from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 
-DAY_MINUTES = 1440
 MOST_PLUGS = 1_000_000
 
 

@@ -68,8 +68,8 @@ class Pipeline:
             for spec, policy in self._unfitted.items()
         )
 
-    def record(self) -> None:
-        """Write the resolved config, the seed and the library versions into the run's folder."""
+    def record(self, file: str) -> None:
+        """Write the resolved config, the seed and the library versions to `file` in the folder."""
         versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
         config = self.study.model_dump(mode="json")
         config["policy"] |= {
@@ -79,7 +79,7 @@ class Pipeline:
         }
         libraries = {"python": platform.python_version()} | versions
         record = {"version": _RUN_VERSION, "config": config, "libraries": libraries}
-        write_json(self.folder / "run.json", record)
+        write_json(self.folder / file, record)
 
     def new_forecaster(self, name: str) -> Forecaster:
         """An unfitted forecaster with the study's settings."""
@@ -158,9 +158,9 @@ class Pipeline:
             if isinstance(policy, Greedy | Reactive | ADP)
         }
 
-    def require_test_days(self) -> None:
-        """Refuse a comparison that would score policies on the days they learn from."""
-        if self.learns and not self.city.test_days:
+    def require_test_days(self, *, always: bool = False) -> None:
+        """Refuse to score on the days that are learned from. Rules need none, unless `always`."""
+        if (always or self.learns) and not self.city.test_days:
             raise InputError(
                 f"{self.city.name}: none of its {self.city.days} day(s) is held out for testing. "
                 "Give at least two whole days, with data.test_days above 0."
@@ -181,7 +181,7 @@ class Pipeline:
         if isinstance(policy, Controller) and policy.tail == ADP.name:
             policy.with_tail(self._adp(reuse, keep))
         keep = keep and not (reuse and (path.exists() or forecaster is None))
-        if keep:
+        if keep and isinstance(policy, ADP):
             policy.resume_from(path.with_suffix(".progress"))
         policy.fit(self.city.training, study.fleet, forecaster, seed=study.seed, device=self.device)
         if keep:

@@ -1,7 +1,6 @@
 """The outcome of a comparison: it prints as a table, and saves as JSON and as a report."""
 
 import io
-import math
 import os
 import re
 from collections.abc import Mapping
@@ -20,7 +19,7 @@ from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.simulate.replay.outcome import Replay
-from torchfleet.support.intervals import mean_interval
+from torchfleet.support.intervals import plain_interval
 from torchfleet.support.storage import PathLike, replacing, write_json
 
 RESULT_VERSION = 1
@@ -108,13 +107,9 @@ def _summaries(played: dict[str, Played], baseline: str) -> dict[str, dict[str, 
     summaries = {}
     for name, values in daily.items():
         requested = int(values["requested"].sum())
-        gain = mean_interval(values["profit"] - daily[baseline]["profit"])
         summaries[name] = {key: days.tolist() for key, days in values.items()} | {
             "share_served": float(values["served"].sum()) / requested if requested else None,
-            "gain": {
-                key: value if math.isfinite(value) else None
-                for key, value in zip(("mean", "low", "high"), gain, strict=True)
-            },
+            "gain": plain_interval(values["profit"] - daily[baseline]["profit"]),
             "diagnostics": played[name].diagnostics,
         }
     return summaries

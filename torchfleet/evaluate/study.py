@@ -16,22 +16,15 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.planning.settings import AllocationSettings
 from torchfleet.simulate.replay.settings import ReplaySettings
 from torchfleet.support.errors import InputError
-from torchfleet.support.settings import Settings, suggest
+from torchfleet.support.settings import Settings, comma_separated, one_or_more, suggest
 
 _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _SUFFIXES = (".yaml", ".yml")
 
-
-def _comma_separated(value: Any) -> Any:
-    if isinstance(value, str):
-        return [part.strip() for part in value.split(",") if part.strip()]
-    return value
-
-
-Names = Annotated[tuple[str, ...], BeforeValidator(_comma_separated), Field(min_length=1)]
-Inputs = Annotated[tuple[str, ...], BeforeValidator(lambda v: [v] if isinstance(v, str) else v)]
+Names = Annotated[tuple[str, ...], BeforeValidator(comma_separated), Field(min_length=1)]
+Inputs = Annotated[tuple[str, ...], BeforeValidator(one_or_more)]
 
 
 class Evaluation(Settings):

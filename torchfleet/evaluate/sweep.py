@@ -1,10 +1,10 @@
 """What-if sweeps: one study, run at every point of a grid of settings."""
 
-import hashlib
 import json
 import logging
 import tempfile
-from dataclasses import dataclass, fields
+from collections.abc import Mapping
+from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -12,10 +12,11 @@ import numpy as np
 import polars as pl
 import torch
 
+from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.evaluate.checkpoints import SUFFIX
 from torchfleet.evaluate.pipeline import Pipeline
 from torchfleet.evaluate.replay import planned, replay_study
-from torchfleet.evaluate.study import Study
+from torchfleet.evaluate.study import Study, load_study
 from torchfleet.evaluate.sweep_table import rows_of, save_table
 from torchfleet.evaluate.sweep_workers import runner
 from torchfleet.model.build import build_network
@@ -38,6 +39,18 @@ class _Point:
     city_key: str
     needs_forecaster: bool
     file: Path  # named after everything that its numbers depend on
+
+
+def sweep(
+    config: PathLike | Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+) -> pl.DataFrame:
+    """Run the grid of a config, given as a file, a built-in name or a mapping. See `Sweep.run`."""
+    study = load_study((), config) if isinstance(config, Mapping) else load_study([str(config)])
+    return Sweep(study, out).run(workers=workers, cluster=cluster)
 
 
 class Sweep:
@@ -99,11 +112,11 @@ class Sweep:
         if not self._cities:
             self.folder = pipeline.folder / "sweep"
         if known is None:
-            known = self._cities[source] = pipeline.city, _digest(_city_parts(pipeline.city))
+            known = self._cities[source] = pipeline.city, _city_key(pipeline.city)
         files = [name for name in (*study.policies, study.forecaster) if name.endswith(SUFFIX)]
         settings = study.model_dump(mode="json", exclude={"input", "data", "sweep", "device"})
         asked = study.sweep.replay, "bound_gap" in study.evaluation.model_fields_set
-        key = _digest([known[1], settings, asked, *map(_contents, files)])
+        key = fingerprint(known[1], settings, asked, *map(_contents, files))
         learns = pipeline.learns or study.evaluation.samples > 0
         return _Point(labels, study, *known, learns, self.folder / "points" / f"{key}.json")
 
@@ -114,7 +127,7 @@ class Sweep:
             return None
         if study.forecaster.endswith(SUFFIX):
             return _contents(study.forecaster)
-        key = _digest([point.city_key, study.forecaster, study.forecast, study.seed])
+        key = fingerprint(point.city_key, study.forecaster, study.forecast, study.seed)
         path = self.folder / "forecasters" / f"{key}{SUFFIX}"
         if not path.is_file():
             Pipeline(study, city=point.city).forecaster(reuse=False, keep=False).save(path)
@@ -165,28 +178,7 @@ def _contents(path: PathLike) -> bytes:
         raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
 
 
-def _city_parts(city: City) -> list[Any]:
-    """All of a city that a result depends on. Rounding hides the last bits of its estimates."""
-    parts: list[Any] = [city.timezone, city.step_minutes, city.dates, city.test_days]
-    values = [
-        getattr(whole, f.name)
-        for whole in (city, city.trips, city.case)
-        if whole
-        for f in fields(whole)
-    ]
-    arrays = [
-        value for value in (*values, *city.covariates.values()) if isinstance(value, np.ndarray)
-    ]
-    return parts + [(a.round(5) if a.dtype.kind == "f" else a).tobytes() for a in arrays]
-
-
-def _digest(parts: list[Any]) -> str:
-    digest = hashlib.sha256()
-    for part in parts:
-        text = (
-            part
-            if isinstance(part, bytes)
-            else json.dumps(part, sort_keys=True, default=str).encode()
-        )
-        digest.update(hashlib.sha256(text).digest())
-    return digest.hexdigest()[:24]
+def _city_key(city: City) -> str:
+    """A point also depends on the split, and its replay on the single trips."""
+    trips = vars(city.trips).values() if city.trips else ()
+    return fingerprint(city_fingerprint(city), city.timezone, city.test_days, *trips)

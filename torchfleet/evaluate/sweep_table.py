@@ -1,24 +1,22 @@
 """A sweep's table: its rows, its files, its plots and its printed form."""
 
-import math
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
 from typing import Any
 
 import polars as pl
-import rich.table
-from rich import box
-from rich.text import Text
 
 from torchfleet.evaluate.report import charts
-from torchfleet.evaluate.report.page import Chart, Figure, Page, Section, Table, literal, number
+from torchfleet.evaluate.report.page import Chart, Figure, Page, Section, literal
 from torchfleet.evaluate.report.riders import FIGURES
 from torchfleet.evaluate.result import Result
 from torchfleet.simulate.replay.outcome import Replay
-from torchfleet.support.intervals import mean_interval
+from torchfleet.support.intervals import plain_interval
 from torchfleet.support.spreadsheet import write_csv
 from torchfleet.support.storage import replacing
+from torchfleet.support.tables import Table, number
 
 TABLE_VERSION = 1
 MOST_LINES = 9
@@ -41,10 +39,8 @@ def rows_of(result: Result, replays: Mapping[str, Replay]) -> list[dict[str, Any
     """A row for each policy at one point. Money and distance are means of a day."""
     rows, values = [], result.to_dict()
     for name, policy in values["policies"].items():
-        ends = [end if math.isfinite(end) else None for end in mean_interval(policy["profit"])]
-        row = {"policy": name} | dict(
-            zip(("profit", "profit_low", "profit_high"), ends, strict=True)
-        )
+        mean, low, high = plain_interval(policy["profit"]).values()
+        row = {"policy": name, "profit": mean, "profit_low": low, "profit_high": high}
         row |= {key: policy[key] for key in ("share_of_bound", "share_served")}
         row |= {key: fmean(policy[key]) for key in ("empty_km", "energy_cost", "v2g_revenue")}
         row |= {key: values["fleet"][key] for key in ("vehicles", "plugs")}
@@ -72,16 +68,11 @@ def save_table(table: pl.DataFrame, axes: Sequence[str], city: str, folder: Path
     Page(city, f"A sweep over {', '.join(axes)}", [plots, rows]).write(folder / "report.html")
 
 
-def printed_table(table: pl.DataFrame, axes: Sequence[str]) -> rich.table.Table:
+def printed_table(table: pl.DataFrame, axes: Sequence[str]) -> Table:
     """The main columns, for a terminal."""
     text = _as_text(table, axes)
-    printed = rich.table.Table(box=box.SIMPLE_HEAD, show_edge=False, collapse_padding=True)
-    for name in text.header:
-        broken = name.replace(".", ".\n").replace(" a day", "").replace(" ", "\n")
-        printed.add_column(Text(broken), justify="right", overflow="fold")
-    for row in text.rows:
-        printed.add_row(*map(Text, row))
-    return printed
+    broken = [h.replace(".", ".\n").replace(" a day", "").replace(" ", "\n") for h in text.header]
+    return replace(text, header=broken)
 
 
 def _shown(table: pl.DataFrame) -> dict[str, tuple[str, str]]:
@@ -94,7 +85,7 @@ def _as_text(table: pl.DataFrame, axes: Sequence[str]) -> Table:
         [str(row[name]) for name in names] + [number(row[key], f) for key, (_, f) in shown.items()]
         for row in table.iter_rows(named=True)
     ]
-    return Table(names + [label for label, _ in shown.values()], rows)
+    return Table(names + [label for label, _ in shown.values()], rows, len(names))
 
 
 def _plot(table: pl.DataFrame, axis: str, axes: Sequence[str], wide: bool) -> Chart:

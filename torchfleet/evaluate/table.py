@@ -1,12 +1,26 @@
-"""The table that a comparison prints."""
+"""The table of a comparison, for the terminal and for the report."""
 
+from collections.abc import Mapping
 from statistics import fmean
 from typing import Any
 
-from rich import box
 from rich.console import Group, RenderableType
-from rich.table import Table
 from rich.text import Text
+
+from torchfleet.support.tables import Table, number, plus_minus
+
+
+def figures(policy: Mapping[str, Any]) -> dict[str, str]:
+    """The main figures of one policy of `Result.to_dict()`, by their headings."""
+    return {
+        "Profit": number(fmean(policy["profit"]), ",.0f"),
+        "Gain": plus_minus(policy["gain"]),
+        "Of bound": number(policy.get("share_of_bound"), ".1%"),
+        "Served": number(policy["share_served"], ".1%"),
+        "Empty km": number(fmean(policy["empty_km"]), ",.0f"),
+        "Energy cost": number(fmean(policy["energy_cost"]), ",.0f"),
+        "V2G revenue": number(fmean(policy["v2g_revenue"]), ",.0f"),
+    }
 
 
 def comparison_tables(result: dict[str, Any]) -> Group:
@@ -29,29 +43,6 @@ def comparison_tables(result: dict[str, Any]) -> Group:
 
 
 def _table(policies: dict[str, dict[str, Any]]) -> Table:
-    table = Table(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False, collapse_padding=True)
-    table.add_column("Policy", overflow="fold")
-    for heading in ("Profit", "Gain", "Of\nbound", "Served", "Empty\nkm", "Energy\ncost"):
-        table.add_column(heading, justify="right", no_wrap=True)
-    table.add_column("V2G\nrevenue", justify="right", no_wrap=True)
-    for name, policy in policies.items():
-        table.add_row(
-            Text(name),
-            f"{fmean(policy['profit']):,.0f}",
-            _gain(policy["gain"]),
-            _share(policy.get("share_of_bound")),
-            _share(policy["share_served"]),
-            *(f"{fmean(policy[key]):,.0f}" for key in ("empty_km", "energy_cost", "v2g_revenue")),
-        )
-    return table
-
-
-def _gain(gain: dict[str, Any]) -> str:
-    if not any(gain.values()):
-        return "-"
-    spread = "" if gain["high"] is None else f" ± {gain['high'] - gain['mean']:,.0f}"
-    return f"{gain['mean']:+,.0f}{spread}"
-
-
-def _share(value: float | None) -> str:
-    return "-" if value is None else f"{value:.1%}"
+    rows = [{"Policy": name} | figures(policy) for name, policy in policies.items()]
+    header = [key.replace(" ", "\n") for key in rows[0]]  # to fit 80 columns
+    return Table(header, [list(row.values()) for row in rows])

@@ -3,7 +3,7 @@
 import copy
 from collections.abc import Iterator
 from dataclasses import asdict, dataclass, replace
-from datetime import date, timedelta
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -153,24 +153,7 @@ def backtest(
 
 def history_of(city: City, row: int) -> History:
     """One whole day of `city`, as a batch of one."""
-    day, yesterday, covariates = slice(row, row + 1), None, None
-    if row and city.dates[row] - city.dates[row - 1] == timedelta(days=1):
-        counts = np.where(city.observed[row - 1, :, None, None], city.demand[row - 1], np.nan)
-        yesterday = torch.tensor(counts[None], dtype=torch.float32)
-    if city.covariates:
-        columns = [city.covariates[name][day] for name in sorted(city.covariates)]
-        covariates = torch.tensor(np.stack(columns, -1), dtype=torch.float32)
-    free = (
-        np.zeros((1, city.steps, city.zones)) if city.free_plugs is None else city.free_plugs[day]
-    )
-    return History(
-        city.dates[day],
-        demand=torch.tensor(city.demand[day], dtype=torch.int32),
-        free_plugs=torch.tensor(free, dtype=torch.int32),
-        observed=torch.tensor(city.observed[day]),
-        yesterday=yesterday,
-        covariates=covariates,
-    )
+    return History.of(city.select(slice(max(0, row - 1), row + 1))).rows([-1])
 
 
 def _with_earlier_days(test: City) -> City:

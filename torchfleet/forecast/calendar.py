@@ -3,10 +3,10 @@
 from dataclasses import dataclass
 from datetime import date
 from functools import cache
-from importlib import resources
 
 import numpy as np
 
+from torchfleet.data.timezones import homes
 from torchfleet.support.errors import InputError
 
 SUNDAY = 6
@@ -47,11 +47,9 @@ def public_holidays(region: str, year: int) -> frozenset[date]:
 
 def country_of(timezone: str) -> str | None:
     """The country a time zone lies in, if it lies in one whose holidays are known."""
-    table = resources.files("tzdata").joinpath("zoneinfo", "zone.tab").read_text("utf-8")
-    rows = (line.split("\t") for line in table.splitlines() if not line.startswith("#"))
-    country = next((row[0] for row in rows if row[2] == timezone), None)
+    home = homes().get(timezone)
     try:
-        return country if country and public_holidays(country, 2020) else None
+        return home.country if home and public_holidays(home.country, 2020) else None
     except InputError:
         return None
 

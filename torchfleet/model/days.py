@@ -38,6 +38,20 @@ class History:
     yesterday: Tensor | None = None  # [batch, step, origin, destination]; NaN where unknown
     covariates: Tensor | None = None  # [batch, step, covariate], known ahead, sorted by name
 
+    @classmethod
+    def of(cls, city: City) -> History:
+        """Every day of `city`, once it is over. Free plugs that it does not record are 0."""
+        free = np.zeros(city.demand.shape[:3]) if city.free_plugs is None else city.free_plugs
+        covariates = [city.covariates[name] for name in sorted(city.covariates)]
+        return cls(
+            city.dates,
+            demand=torch.tensor(city.demand, dtype=torch.int32),
+            free_plugs=torch.tensor(free, dtype=torch.int32),
+            observed=torch.tensor(city.observed),
+            yesterday=_yesterdays(city),
+            covariates=torch.tensor(np.stack(covariates, -1)).float() if covariates else None,
+        )
+
     def rows(self, rows: Sequence[int] | Tensor) -> History:
         """Some days of the batch, which may repeat."""
         index = torch.as_tensor(rows)
@@ -70,6 +84,17 @@ class Days:
     def __getitem__(self, rows: slice) -> Days:
         return replace(map_tensors(self, lambda part: part[rows]), dates=self.dates[rows])
 
+    def redrawn(
+        self, rows: list[int], city: City, network: Network, generator: torch.Generator
+    ) -> Days:
+        """Some of these days, which may repeat, each with new luck and a new start."""
+        return replace(
+            map_tensors(self, lambda part: part[rows]),
+            dates=tuple(self.dates[row] for row in rows),
+            chance=_draw_chance((len(rows), network.steps), generator),
+            start=torch.stack([_draw_start(city, network, generator) for _ in rows]),
+        )
+
     def to(self, device: torch.device | str) -> Days:
         """The same days on `device`."""
         return map_tensors(self, lambda part: part.to(device))
@@ -94,20 +119,19 @@ def days_of(city: City, network: Network, fleet: Fleet | None = None, seed: int 
     if city.price_per_kwh is not None and city.case is None:
         prices = (fleet or Fleet()).tariff.prices(city.steps, city.price_per_kwh)
         buy, sell = (torch.tensor(price, dtype=torch.float64) for price in prices)
-    free = None if city.free_plugs is None else torch.tensor(city.free_plugs)
-    generators = [seeded(seed, day) for day in city.dates]
-    covariates = [city.covariates[name] for name in sorted(city.covariates)]
+    known, generators = History.of(city), [seeded(seed, day) for day in city.dates]
+    free = None if city.free_plugs is None else known.free_plugs
     return Days(
         dates=city.dates,
-        demand=torch.tensor(city.demand, dtype=torch.int32),
+        demand=known.demand,
         free_plugs=plugs_for_fleet(free, city, network).expand(*shape, -1),
-        observed=torch.tensor(city.observed),
+        observed=known.observed,
         buy_price=buy.expand(shape),
         sell_price=sell.expand(shape),
-        chance=torch.stack([draw_chance(shape[1:], generator) for generator in generators]),
-        start=torch.stack([draw_start(city, network, generator) for generator in generators]),
-        yesterday=_yesterdays(city),
-        covariates=torch.tensor(np.stack(covariates, -1)).float() if covariates else None,
+        chance=torch.stack([_draw_chance(shape[1:], generator) for generator in generators]),
+        start=torch.stack([_draw_start(city, network, generator) for generator in generators]),
+        yesterday=known.yesterday,
+        covariates=known.covariates,
     )
 
 
@@ -121,12 +145,12 @@ def plugs_for_fleet(free: Tensor | None, city: City, network: Network) -> Tensor
     return (share.clamp(max=1) * installed).round().int()
 
 
-def draw_chance(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
+def _draw_chance(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:
     """Values for `Outcome.chance`."""
     return torch.randint(LEVEL_PARTS, shape, generator=generator, dtype=torch.int32)
 
 
-def draw_start(city: City, network: Network, generator: torch.Generator) -> Tensor:
+def _draw_start(city: City, network: Network, generator: torch.Generator) -> Tensor:
     """`[zone, level]`: the fleet at the start of one day."""
     start = network.start.cpu()
     if city.case is None or not city.case.random_start:

@@ -29,7 +29,9 @@ class Trips:
     def __len__(self) -> int:
         return len(self.day)
 
+    def __getitem__(self, rows: slice | np.ndarray) -> Trips:
+        return Trips(*(getattr(self, column.name)[rows] for column in fields(self)))
+
     def on(self, dates: Sequence[date]) -> Trips:
         """The trips that start on any of `dates`."""
-        keep = np.isin(self.day, [day.toordinal() for day in dates])
-        return Trips(*(getattr(self, column.name)[keep] for column in fields(self)))
+        return self[np.isin(self.day, [day.toordinal() for day in dates])]

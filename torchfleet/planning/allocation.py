@@ -16,7 +16,7 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.planning.average import solve_average
 from torchfleet.planning.demands import cluster_days, forecast_days, past_days
-from torchfleet.planning.first_stage import FirstStage, whole_vehicles
+from torchfleet.planning.first_stage import FirstStage, rounded_start
 from torchfleet.planning.memory import check_memory
 from torchfleet.planning.network import planning_network, whole_day
 from torchfleet.planning.recourse import Recourse, usual_plugs
@@ -63,7 +63,7 @@ def allocate(
                 start, facts = _baseline(name, recourse, first, days, settings)
             else:
                 start, facts = robust.plan(name, first, seed)
-            start = whole_vehicles(start)
+            start = rounded_start(start)
             plans[name] = Allocation(start, first.cost_of(start), facts, None)
             _remark(name, plans[name], first)
         if city.test_days:

@@ -8,6 +8,7 @@ from scipy.optimize import brentq
 
 from torchfleet.model.network import Network
 from torchfleet.planning.settings import AllocationSettings
+from torchfleet.support.counts import round_to
 
 
 @dataclass(frozen=True)
@@ -69,14 +70,8 @@ class FirstStage:
         return counts[:, None] * np.exp(odds - by_zone[:, None]), float(gain)
 
 
-def whole_vehicles(start: np.ndarray) -> np.ndarray:
+def rounded_start(start: np.ndarray) -> np.ndarray:
     """`start[zone, level]` rounded, so that no zone's total moves by a vehicle or more."""
     start = start.clip(0)
-    zones = _round_to(round(start.sum()), start.sum(1))
-    return np.stack([_round_to(total, row) for total, row in zip(zones, start, strict=True)])
-
-
-def _round_to(total: int, amounts: np.ndarray) -> np.ndarray:
-    counts = np.floor(amounts).astype(np.int64)
-    counts[np.argsort(counts - amounts, kind="stable")[: total - counts.sum()]] += 1
-    return np.asarray(counts)
+    zones = round_to(round(start.sum()), start.sum(1))
+    return np.stack([round_to(total, row) for total, row in zip(zones, start, strict=True)])

@@ -12,7 +12,7 @@ from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.planning.scoring import COSTS, Score
 from torchfleet.support.errors import InputError
-from torchfleet.support.intervals import mean_interval
+from torchfleet.support.intervals import plain_interval
 from torchfleet.support.settings import suggest
 from torchfleet.support.storage import PathLike, replacing, write_json
 
@@ -106,15 +106,11 @@ def _describe(plan: Allocation, baseline: Allocation) -> dict[str, Any]:
 
 def _tested(score: Score, baseline: Score, vehicles: int) -> dict[str, Any]:
     means = {key: float(values.mean()) for key, values in score.daily.items()}
-    extra = mean_interval(score.total - baseline.total)
     return {
         "total_cost": score.total.tolist(),
         "operations_cost": means["operations"],
         "solved_within": max(0.0, means["operations"] - means["bound"]),
-        "extra_cost": {
-            key: value if math.isfinite(value) else None
-            for key, value in zip(("mean", "low", "high"), extra, strict=True)
-        },
+        "extra_cost": plain_interval(score.total - baseline.total),
         "breakdown": {key: means[key] for key in COSTS},
         "trips_per_vehicle": means["served"] / max(1, vehicles),
         "share_served": means["served"] / means["requests"] if means["requests"] else None,

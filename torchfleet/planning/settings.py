@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal, Self, get_args
 
 from pydantic import Field, PositiveFloat, field_validator, model_validator
 
-from torchfleet.support.settings import Settings, suggest
+from torchfleet.support.settings import Settings, comma_separated, suggest
 
 PlanName = Literal[
     "robust",
@@ -100,8 +100,7 @@ class AllocationSettings(Settings):
     @field_validator("plans", mode="before")
     @classmethod
     def _check_plans(cls, plans: Any) -> Any:
-        if isinstance(plans, str):
-            plans = [name.strip() for name in plans.split(",") if name.strip()]
+        plans = comma_separated(plans)
         if not isinstance(plans, list | tuple):
             return plans
         known = list(get_args(PlanName))

@@ -1,7 +1,6 @@
 """What the built-in policies share: settings, fitting and saving."""
 
 from abc import abstractmethod
-from pathlib import Path
 from typing import Any, ClassVar, Self
 
 from torchfleet.forecast.base import Forecaster
@@ -14,7 +13,6 @@ from torchfleet.model.state import Action
 from torchfleet.support.component import Component
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike
 
 
 class BasePolicy(Component):
@@ -22,8 +20,6 @@ class BasePolicy(Component):
 
     kind: ClassVar[str] = "policy"
     needs_forecaster: ClassVar[bool] = False
-
-    _progress_file: Path | None = None
 
     def fit(
         self,
@@ -40,11 +36,6 @@ class BasePolicy(Component):
     @abstractmethod
     def act(self, observation: Observation) -> Action:
         """What the idle vehicles do now, in every day of the batch."""
-
-    def resume_from(self, path: PathLike) -> Self:
-        """Let a long `fit` keep its progress in `path`, and take up any it finds there."""
-        self._progress_file = Path(path)
-        return self
 
     def diagnostics(self) -> dict[str, Any]:
         """Plain values worth reporting, such as `learning_curve` or `fallbacks`."""

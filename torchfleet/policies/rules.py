@@ -11,6 +11,7 @@ from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.policies.base import BasePolicy
 from torchfleet.solvers.matching import send, take_lowest
+from torchfleet.support.settings import Settings
 
 
 class Greedy(BasePolicy):
@@ -40,10 +41,8 @@ class Greedy(BasePolicy):
         return Action(serve, relocate, charge, torch.zeros_like(charge))
 
 
-class Reactive(BasePolicy):
-    """Serve what is there, and charge when low. It never rebalances and never sells."""
-
-    name: ClassVar[str] = "reactive"
+class ChargingRule(Settings):
+    """Charging by two thresholds."""
 
     charge_below: float = Field(default=0.2, ge=0, le=1)
     """State of charge under which a vehicle stops serving and looks for a plug."""
@@ -55,6 +54,12 @@ class Reactive(BasePolicy):
         if self.charge_to < self.charge_below:
             raise ValueError("charge_to must be at least charge_below.")
         return self
+
+
+class Reactive(ChargingRule, BasePolicy):
+    """Serve what is there, and charge when low. It never rebalances and never sells."""
+
+    name: ClassVar[str] = "reactive"
 
     def act(self, observation: Observation) -> Action:
         """Keep charging those that are, plug in the emptiest, and serve with the fullest."""

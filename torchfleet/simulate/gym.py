@@ -4,15 +4,14 @@ from dataclasses import fields, replace
 from typing import Any, Literal
 
 import numpy as np
-import torch
 
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
-from torchfleet.model.days import Days, days_of, draw_chance, draw_start
+from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.state import FleetState
 from torchfleet.simulate import flow
-from torchfleet.simulate.gym_spaces import AgentPolicy, Arrays, decode, encode
+from torchfleet.simulate.gym_spaces import Arrays, decode, encode
 from torchfleet.support.devices import DeviceLike, choose_device, seeded
 from torchfleet.support.errors import InputError
 
@@ -21,8 +20,6 @@ try:
     from gymnasium.vector.utils import batch_space
 except ImportError as error:
     raise ImportError('The Gymnasium adapter needs the "gym" extra of torchfleet.') from error
-
-__all__ = ["AgentPolicy", "FleetEnv", "FleetVectorEnv"]
 
 ENV_ID = "torchfleet/Fleet-v0"
 LARGEST = 1e9  # bounds requests and prices, which have no natural limit
@@ -66,14 +63,8 @@ class _Episodes:
         if not all(row in range(len(self.pool)) for row in rows):
             raise InputError(f"day: choose from 0 to {len(self.pool) - 1} (got {chosen!r}).")
         generator = seeded(int(rng.integers(2**62)))
-        parts = {f.name: getattr(self.pool, f.name) for f in fields(Days)}
-        picked: dict[str, Any] = {k: v[rows] for k, v in parts.items() if torch.is_tensor(v)}
-        picked["chance"] = draw_chance((count, self.network.steps), generator)
-        picked["start"] = torch.stack(
-            [draw_start(self.city, self.network, generator) for _ in rows]
-        )
-        dates = tuple(self.pool.dates[row] for row in rows)
-        self.days = Days(dates=dates, **picked).to(self.network.device)
+        days = self.pool.redrawn(rows, self.city, self.network, generator)
+        self.days = days.to(self.network.device)
         self.state = FleetState.at_rest(self.network, self.days.start)
         self.seen = flow.observe(self.network, self.state, self.days)
         return encode(self.seen)

@@ -1,6 +1,7 @@
 """Validated settings: the same class serves a Python call and a block of a config file."""
 
 import difflib
+import os
 from typing import TYPE_CHECKING, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, ValidationError
@@ -12,6 +13,18 @@ def suggest(word: str, known: list[str]) -> str:
     """A sentence that helps someone who typed `word` and meant one of `known`."""
     close = difflib.get_close_matches(word, known, n=1)
     return f'Did you mean "{close[0]}"?' if close else f"Choose from: {', '.join(known)}."
+
+
+def one_or_more(value: Any) -> Any:
+    """For a setting that lists files: a single one needs no list around it."""
+    return (value,) if isinstance(value, str | os.PathLike) else value
+
+
+def comma_separated(value: Any) -> Any:
+    """For a setting that lists names: they may come as one text, with commas between them."""
+    if isinstance(value, str):
+        return [part.strip() for part in value.split(",") if part.strip()]
+    return value
 
 
 class Settings(BaseModel):

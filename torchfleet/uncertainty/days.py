@@ -2,14 +2,14 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import torch
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
-from torchfleet.model.days import Days, days_of, draw_chance, draw_start, plugs_for_fleet
+from torchfleet.model.days import Days, days_of, plugs_for_fleet
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.support.devices import DeviceLike, choose_device, seeded
@@ -41,7 +41,7 @@ class DaySampler:
         if forecaster is not None:
             forecaster.check(city)
             past = past.select(slice(-_RECENT_DAYS, None))
-        like = days_of(past, network, fleet)
+        like = replace(days_of(past, network, fleet), yesterday=None)
         return cls(forecaster, past, network.to(choose_device(device)), like, seed)
 
     def generator(self, *purpose: object) -> torch.Generator:
@@ -53,23 +53,14 @@ class DaySampler:
         like, generator = self.like, self.generator(*purpose)
         # Whole rounds of the calendar keep the mix of weekdays steady from batch to batch.
         rows = torch.randperm(len(like), generator=generator)[torch.arange(count) % len(like)]
-        dates = tuple(like.dates[row] for row in rows.tolist())
-        shape = (count, self.city.steps)
-        if self.forecaster is None:
-            demand, free_plugs = like.demand[rows], like.free_plugs[rows]
-        else:
-            paths = self.forecaster.sample_days(dates, generator)
-            demand = paths.demand.int()
-            free_plugs = plugs_for_fleet(paths.free_plugs, self.city, self.network)
-        days = Days(
-            dates=dates,
-            demand=demand,
-            free_plugs=free_plugs.expand(*shape, -1),
-            observed=torch.ones(shape, dtype=torch.bool),
-            buy_price=like.buy_price[rows],
-            sell_price=like.sell_price[rows],
-            chance=draw_chance(shape, generator),
-            start=torch.stack([draw_start(self.city, self.network, generator) for _ in dates]),
-            covariates=None if like.covariates is None else like.covariates[rows],
-        )
+        chosen, drawn = rows.tolist(), None
+        if self.forecaster is not None:
+            drawn = self.forecaster.sample_days([like.dates[row] for row in chosen], generator)
+        days = like.redrawn(chosen, self.city, self.network, generator)
+        days = replace(days, observed=torch.ones_like(days.observed))
+        if drawn is not None:
+            free = plugs_for_fleet(drawn.free_plugs, self.city, self.network)
+            days = replace(
+                days, demand=drawn.demand.int(), free_plugs=free.expand_as(days.free_plugs)
+            )
         return days.to(self.network.device)

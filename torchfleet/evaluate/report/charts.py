@@ -44,7 +44,8 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
     return {"title": {"text": literal(title)}, "hoverformat": ",.4~r"} | settings
 
 
-def _hours(step_minutes: int, steps: int) -> tuple[np.ndarray, dict[str, Any]]:
+def hours_of_day(step_minutes: int, steps: int) -> tuple[np.ndarray, dict[str, Any]]:
+    """The middle of each step, and an axis for them."""
     end = steps * step_minutes / 60
     hours = (np.arange(steps) + 0.5) * step_minutes / 60
     return hours, axis("Hour of the day", range=[0, end], dtick=max(1, round(end / 8)))
@@ -94,7 +95,7 @@ def shares(share: Mapping[str, float], colour: Mapping[str, str]) -> Figure:
 def activity(vehicles: Mapping[str, np.ndarray], step_minutes: int) -> Figure:
     """Vehicles by what they do, stacked over the day."""
     inks = (BLUE, SKY, ORANGE, GREEN, PINK, "#d9dfe5")
-    hours, x = _hours(step_minutes, len(next(iter(vehicles.values()))))
+    hours, x = hours_of_day(step_minutes, len(next(iter(vehicles.values()))))
     data = [
         line(name, hours, counts, ink, width=0) | {"stackgroup": "all", "fillcolor": ink}
         for (name, counts), ink in zip(vehicles.items(), inks, strict=True)
@@ -104,7 +105,7 @@ def activity(vehicles: Mapping[str, np.ndarray], step_minutes: int) -> Figure:
 
 def charge_and_price(charge: np.ndarray, price: np.ndarray, unit: str, step_minutes: int) -> Figure:
     """The fleet's state of charge against the price of electricity."""
-    hours, x = _hours(step_minutes, len(charge))
+    hours, x = hours_of_day(step_minutes, len(charge))
     data = [
         line("State of charge", hours, charge, GREEN, width=2.5),
         line("Price", hours, price, RED, shape="hvh", width=1.5) | {"yaxis": "y2"},
@@ -116,7 +117,7 @@ def charge_and_price(charge: np.ndarray, price: np.ndarray, unit: str, step_minu
 
 def grid_load(bought_kw: np.ndarray, sold_kw: np.ndarray, step_minutes: int) -> Figure:
     """Power drawn from the grid, and below the axis the power given back."""
-    hours, x = _hours(step_minutes, len(bought_kw))
+    hours, x = hours_of_day(step_minutes, len(bought_kw))
     parts = ("Drawn", bought_kw, GREEN), ("Given back", -sold_kw, PINK)
     data = [line(name, hours, kw, ink, width=1) | {"fill": "tozeroy"} for name, kw, ink in parts]
     return figure(data, x, axis("kW"))

@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from torchfleet.evaluate.report import charts
-from torchfleet.evaluate.report.page import NOTHING, Chart, Figure, Section, Table, number
+from torchfleet.evaluate.report.page import Chart, Figure, Section
 from torchfleet.evaluate.result import Result
-from torchfleet.simulate.replay.streets import zone_places
-from torchfleet.support.intervals import mean_interval
+from torchfleet.evaluate.table import figures
+from torchfleet.simulate.replay.streets import zone_map_km
+from torchfleet.support.intervals import plain_interval
+from torchfleet.support.tables import NOTHING, Table, number, plus_minus
 
 Values = dict[str, Any]  # from `Result.to_dict`
 
@@ -19,7 +21,7 @@ def headlines(values: Values) -> list[tuple[str, str, str]]:
     """The best policy in a few figures."""
     name, baseline = _ranked(values)[0], values["baseline"]
     best = values["policies"][name]
-    gain = f"{_gain(best['gain'])} over {baseline}" if name != baseline else "the baseline"
+    gain = f"{plus_minus(best['gain'])} over {baseline}" if name != baseline else "the baseline"
     cards = [
         ("Most profitable", name, f"of {len(values['policies'])} compared"),
         ("Its profit a day", number(fmean(best["profit"]), ",.0f"), gain),
@@ -51,10 +53,10 @@ def comparison(values: Values, colour: Mapping[str, str]) -> Section:
         drawn.append(
             Chart("Share of the bound", note, [charts.shares(share, colour)], False, height)
         )
-    tables = [_table("Test days", policies, baseline)]
+    tables = [_table("Test days", policies)]
     if values["sampled"]:
         days = len(values["sampled"][baseline]["profit"])
-        tables.append(_table(f"{days} sampled days", values["sampled"], baseline))
+        tables.append(_table(f"{days} sampled days", values["sampled"]))
     note = "Means of a day with 95% intervals. All policies met the same days; gains are paired."
     return Section("Comparison", note, tables, drawn)
 
@@ -99,7 +101,7 @@ def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:
     return (
         charts.activity(vehicles, minutes),
         charts.charge_and_price(mean["stored_kwh"] / capacity, price, unit, minutes),
-        charts.zone_map(city.zone_names, zone_places(city), requests, flows),
+        charts.zone_map(city.zone_names, zone_map_km(city), requests, flows),
         charts.grid_load(
             mean["bought_kwh"] * 60 / minutes, mean["sold_kwh"] * 60 / minutes, minutes
         ),
@@ -110,36 +112,17 @@ def _ranked(values: Values) -> list[str]:
     return sorted(values["policies"], key=lambda name: -sum(values["policies"][name]["profit"]))
 
 
-def _plus_minus(mean: float, high: float | None, form: str) -> str:
-    spread = "" if high is None or np.isnan(high) else f" ± {high - mean:,.0f}"
-    return format(mean, form) + spread
-
-
-def _gain(gain: dict[str, Any]) -> str:
-    return _plus_minus(gain["mean"], gain["high"], "+,.0f")
-
-
-def _table(title: str, policies: Mapping[str, Values], baseline: str) -> Table:
-    rows = []
-    for name, policy in policies.items():
-        mean, _, high = mean_interval(policy["profit"])
-        rows.append(
-            {
-                title: name,
-                "Profit": _plus_minus(mean, high, ",.0f"),
-                "Gain": NOTHING if name == baseline else _gain(policy["gain"]),
-                "Of the bound": number(policy.get("share_of_bound"), ".1%"),
-                "Served": number(policy["share_served"], ".1%"),
-                "Empty km": number(fmean(policy["empty_km"]), ",.0f"),
-                "Energy cost": number(fmean(policy["energy_cost"]), ",.0f"),
-                "V2G revenue": number(fmean(policy["v2g_revenue"]), ",.0f"),
-                **{
-                    key.replace("_", " ").capitalize(): number(fmean(days))
-                    for key, days in policy.items()
-                    if "fairness" in key
-                },
-                "Fallbacks": number(policy["diagnostics"].get("fallbacks")),
-            }
-        )
+def _table(title: str, policies: Mapping[str, Values]) -> Table:
+    rows = [
+        {title: name}
+        | figures(policy)
+        | {
+            "Profit": plus_minus(plain_interval(policy["profit"]), ",.0f"),
+            "Mobility fairness": number(fmean(policy["mobility_fairness"])),
+            "Charging fairness": number(fmean(policy["charging_fairness"])),
+            "Fallbacks": number(policy["diagnostics"].get("fallbacks")),
+        }
+        for name, policy in policies.items()
+    ]
     header = [key for key in rows[0] if any(row[key] != NOTHING for row in rows)]
     return Table(header, [[row[key] for key in header] for row in rows])

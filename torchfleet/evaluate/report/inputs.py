@@ -5,11 +5,12 @@ from dataclasses import replace
 from typing import Any
 
 from torchfleet.evaluate.report import charts
-from torchfleet.evaluate.report.forecasts import band_figure
-from torchfleet.evaluate.report.page import NOTHING, Chart, Section, Table, number
+from torchfleet.evaluate.report.forecasts import band_figure, score_table
+from torchfleet.evaluate.report.page import Chart, Section
 from torchfleet.evaluate.result import Result
 from torchfleet.forecast.backtest import backtest
 from torchfleet.model.city import City
+from torchfleet.support.tables import NOTHING, Table, number
 
 MOST_FORECAST_DAYS = 7
 MOST_ITEMS = 12
@@ -27,18 +28,12 @@ def forecast(result: Result) -> Section | None:
     tested = backtest(result.forecaster, replace(first, test_days=first.days))
     horizons = {"A day ahead": tested.hourly, "An hour ahead": tested.hour_ahead}
     figures = [band_figure(band) for band in horizons.values()]
-    rows = [
-        [horizon.replace("_", " ").capitalize()]
-        + [number(score, ".3f") for score in (s.rmse, s.interval_score, s.nll, s.crps)]
-        + [number(s.coverage, ".1%")]
-        for horizon, s in tested.demand.items()
-    ]
-    header = ["Horizon", "RMSE", "Interval score", "NLL", "CRPS", "95% coverage"]
+    scores = score_table({result.forecaster.name: tested.demand})
     chart = Chart(
         "Requests in the whole city", "The band should hold nine hours in ten.", figures, True
     )
-    note = f"{result.forecaster.name} on {first.days} test day(s); scores are by zone pair."
-    return Section("Forecast", note, [Table(header, rows)], [chart], list(horizons))
+    note = f"On {first.days} test day(s); scores are by zone pair."
+    return Section("Forecast", note, [scores], [chart], list(horizons))
 
 
 def learning(values: dict[str, Any], colour: Mapping[str, str]) -> Section | None:

@@ -12,10 +12,9 @@ from markupsafe import Markup
 from plotly.offline import get_plotlyjs
 
 from torchfleet.support.storage import PathLike, replacing
+from torchfleet.support.tables import Table
 
 Figure = dict[str, Any]  # Plotly's `data` and `layout`
-
-NOTHING = "\N{EN DASH}"
 
 
 @dataclass(frozen=True)
@@ -27,15 +26,6 @@ class Chart:
     figures: Sequence[Figure]
     wide: bool = False
     height: int = 300
-
-
-@dataclass(frozen=True)
-class Table:
-    """Text in rows; the first cell names its row."""
-
-    header: Sequence[str]
-    rows: Sequence[Sequence[str]]
-    prose: bool = False  # cells are sentences to wrap, not figures to align
 
 
 @dataclass(frozen=True)
@@ -71,14 +61,6 @@ class Page:
 def literal(name: object) -> str:
     """A name for a figure. Plotly reads tags, entities and `%{...}` in its text."""
     return html.escape(str(name), quote=False).replace("%{", "&#37;{").replace("$", "&#36;")
-
-
-def number(value: float | None, form: str = "") -> str:
-    """A figure for a table; unless `form` says otherwise, with about three significant digits."""
-    if value is None or not math.isfinite(value):
-        return NOTHING
-    whole = abs(value) >= 100 or value == round(value)
-    return format(value, form or (",.0f" if whole else ".3g"))
 
 
 def _plain(value: Any) -> Any:

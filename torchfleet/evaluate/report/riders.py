@@ -1,16 +1,16 @@
-"""The section on waiting times, from the trip-level replay."""
+"""Waiting times and the other figures of the trip-level replay."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 import numpy as np
+from rich.console import Group
+from rich.text import Text
 
 from torchfleet.evaluate.report import charts
-from torchfleet.evaluate.report.page import Chart, Section, Table, number
+from torchfleet.evaluate.report.page import Chart, Section
 from torchfleet.evaluate.result import Result
-
-if TYPE_CHECKING:
-    from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.support.tables import Table, number
 
 # Keys of `Replay.summary`, each with its label and format.
 FIGURES = {
@@ -30,20 +30,19 @@ FIGURES = {
 }
 
 
+def printed_replays(result: Result, replays: Mapping[str, Replay]) -> Group:
+    """The figures of each replay, for a terminal."""
+    days = result.days.dates
+    title = Text(f"{result.city.name}: {len(days)} day(s), {days[0]} to {days[-1]}")
+    return Group(title, _table(result, replays))
+
+
 def waiting(
-    result: Result, replays: Mapping[str, "Replay"], colour: Mapping[str, str]
+    result: Result, replays: Mapping[str, Replay], colour: Mapping[str, str]
 ) -> Section | None:
     """How long riders waited, and the replay's other figures."""
     if not replays:
         return None
-    summaries = [played.summary() for played in replays.values()]
-    rows = [
-        [label, *(number(s[key], form) for s in summaries)]
-        for key, (label, form) in FIGURES.items()
-    ]
-    flow = (float(result.played[name].ledger.profit.sum(1).mean()) for name in replays)
-    rows.append(["Profit in the flow simulator", *(number(profit, ",.0f") for profit in flow)])
-
     seconds = {name: played.trips["wait_seconds"].to_numpy() for name, played in replays.items()}
     hourly = []
     for name, played in replays.items():
@@ -60,4 +59,18 @@ def waiting(
         Chart("Median wait", "Of riders who were picked up.", [charts.figure(hourly, x, y)]),
     ]
     note = "The same days, replayed with single vehicles and requests in continuous time."
-    return Section("Waiting times", note, [Table(["Replay", *replays], rows)], drawn)
+    return Section("Waiting times", note, [_table(result, replays)], drawn)
+
+
+def _table(result: Result, replays: Mapping[str, Replay]) -> Table:
+    summaries = [played.summary() for played in replays.values()]
+    rows = [
+        [label, *(number(s[key], form) for s in summaries)]
+        for key, (label, form) in FIGURES.items()
+    ]
+    flow = [float(result.played[name].ledger.profit.sum(1).mean()) for name in replays]
+    pairs = zip((s["profit"] for s in summaries), flow, strict=True)
+    gaps = ((own - other) / abs(other) if other else None for own, other in pairs)
+    rows.append(["Profit in the flow simulator", *(number(profit, ",.0f") for profit in flow)])
+    rows.append(["Against the flow simulator", *(number(gap, "+.1%") for gap in gaps)])
+    return Table(["Replay", *replays], rows)

@@ -1,21 +1,18 @@
 """The sections of a run's report, in order."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING
 
 from torchfleet.evaluate.report import fleet, inputs, riders
 from torchfleet.evaluate.report.charts import colours
 from torchfleet.evaluate.report.page import Page
 from torchfleet.evaluate.report.values import learned_values
 from torchfleet.evaluate.result import Result
+from torchfleet.simulate.replay.outcome import Replay
 from torchfleet.support.storage import PathLike
-
-if TYPE_CHECKING:
-    from torchfleet.simulate.replay.outcome import Replay
 
 
 def write_report(
-    result: Result, path: PathLike, replays: Mapping[str, "Replay"] | None = None
+    result: Result, path: PathLike, replays: Mapping[str, Replay] | None = None
 ) -> None:
     """Write the report of `result`; `replays` of its policies add the waiting times."""
     values, colour = result.to_dict(), colours(list(result.played))

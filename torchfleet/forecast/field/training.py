@@ -1,10 +1,7 @@
 """Training a field with Lightning: averaged weights, early stopping and resuming."""
 
-import hashlib
 import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from pathlib import Path
 from typing import Any
@@ -15,6 +12,7 @@ from lightning.pytorch import LightningModule, Trainer
 from torch import Tensor
 from torch.utils.data import DataLoader
 
+from torchfleet.data.fingerprint import fingerprint
 from torchfleet.forecast.field.ensemble import Ensemble
 from torchfleet.forecast.field.held_out import review
 from torchfleet.forecast.field.lessons import Lessons
@@ -25,10 +23,10 @@ from torchfleet.forecast.field.targets import Requests
 from torchfleet.support.devices import seeded
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.support.progress import progress
+from torchfleet.support.quiet import quiet_lightning, silence_lightning
 from torchfleet.support.storage import Stored, read_stored, write_stored
 
 log = logging.getLogger(__name__)
-_LOGGERS = [logging.getLogger(f"lightning.{part}") for part in ("pytorch", "fabric")]
 
 ROUND = 50  # minibatches between two checks of the held-out days, at the least
 CHECKED_DAYS = 140  # the latest; so a check costs no more on a longer record
@@ -59,7 +57,7 @@ def train(
     gpus = list(range(first, first + settings.processes)) if device.type == "cuda" else []
     label = "demand" if isinstance(prior.target, Requests) else "free plugs"
     with (
-        _silenced(),
+        quiet_lightning(),
         torch.random.fork_rng(gpus),
         torch.enable_grad(),
         progress(f"Training the field: {label}", settings.max_batches) as advance,
@@ -130,9 +128,7 @@ class Training(LightningModule):
     def __setstate__(self, state: dict[str, Any]) -> None:
         """A spawned process receives the task before Lightning starts there, and is to be quiet."""
         super().__setstate__(state)
-        for logger in _LOGGERS:
-            logger.setLevel(logging.ERROR)
-        warnings.filterwarnings("ignore", module="lightning")
+        silence_lightning()
 
     @property
     def finished(self) -> bool:
@@ -247,29 +243,7 @@ class Training(LightningModule):
 
     def _state_file(self) -> Path:
         """Named by all that decides the result, so no other run's state is ever taken up."""
-        lessons = self.lessons
-        digest = hashlib.blake2b(digest_size=8)
-        own = set(FieldSettings.model_fields) - {"resume_folder"}
-        digest.update(f"{lessons.seed} {self.settings.model_dump_json(include=own)}".encode())
-        for part in (*lessons.counts, lessons.seen, lessons.times, self.average.numpy()):
-            digest.update(part.tobytes())
-        return Path(self.settings.resume_folder or "", f"field-{digest.hexdigest()}.safetensors")
-
-
-@contextmanager
-def _silenced() -> Iterator[None]:
-    """Without Lightning's banners and tips, and with Ctrl-C left to the caller."""
-    levels = [logger.level for logger in _LOGGERS]
-    try:
-        for logger in _LOGGERS:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    except SystemExit as stop:
-        if isinstance(stop.__context__, KeyboardInterrupt):
-            raise stop.__context__ from None
-        raise
-    finally:
-        for logger, level in zip(_LOGGERS, levels, strict=True):
-            logger.setLevel(level)
+        lessons, own = self.lessons, set(FieldSettings.model_fields) - {"resume_folder"}
+        data = *lessons.counts, lessons.seen, lessons.times, self.average.numpy()
+        key = fingerprint(lessons.seed, self.settings.model_dump_json(include=own), *data)
+        return Path(self.settings.resume_folder or "", f"field-{key}.safetensors")

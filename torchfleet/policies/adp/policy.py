@@ -1,13 +1,14 @@
 """The `adp` policy: train values on sampled days, and act by solving the step problem."""
 
-import hashlib
 import logging
 from dataclasses import fields
+from pathlib import Path
 from typing import ClassVar, Literal, Self
 
 import torch
 from pydantic import Field
 
+from torchfleet.data.fingerprint import fingerprint
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
@@ -29,7 +30,7 @@ from torchfleet.solvers.step_batched import solve_batched
 from torchfleet.solvers.step_exact import solve_exact
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
-from torchfleet.support.storage import Stored, read_stored, write_stored
+from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
 from torchfleet.uncertainty.days import DaySampler
 
 log = logging.getLogger(__name__)
@@ -58,6 +59,7 @@ class ADP(TrainedOnSamples):
     """What values the fleet at the end of a day: the terminal value, or the day that follows."""
 
     _values: Values | None = None
+    _progress_file: Path | None = None
 
     def fit(
         self,
@@ -99,6 +101,11 @@ class ADP(TrainedOnSamples):
         if self.solver == "exact":
             return solve_exact(problem).action(observation)
         return whole_vehicles(solve_batched(problem, self.iterations)[0], observation)
+
+    def resume_from(self, path: PathLike) -> Self:
+        """Let a long `fit` keep its progress in `path`, and take up any it finds there."""
+        self._progress_file = Path(path)
+        return self
 
     def with_solver(self, solver: Literal["batched", "exact"]) -> Self:
         """The same learned values, acted on by another step solver."""
@@ -173,10 +180,6 @@ class ADP(TrainedOnSamples):
 
 def _fingerprint(policy: ADP, sampler: DaySampler) -> str:
     """Tells one training run from another: its settings, its network and the days it draws."""
-    digest = hashlib.sha256(policy.model_dump_json(exclude={"rounds"}).encode())
     parts = [getattr(sampler.network, part.name) for part in fields(Network) if part.init]
-    for part in [*parts, sampler.draw(1, "fingerprint").demand]:
-        digest.update(
-            part.cpu().numpy().tobytes() if torch.is_tensor(part) else repr(part).encode()
-        )
-    return digest.hexdigest()
+    parts += [sampler.draw(1, "fingerprint").demand, policy.model_dump_json(exclude={"rounds"})]
+    return fingerprint(*(part.cpu().numpy() if torch.is_tensor(part) else part for part in parts))

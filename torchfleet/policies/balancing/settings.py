@@ -1,13 +1,14 @@
 """The settings that all balancing policies share."""
 
-from typing import Literal, Self
+from typing import Literal
 
-from pydantic import Field, model_validator
+from pydantic import Field
 
+from torchfleet.policies.rules import ChargingRule
 from torchfleet.support.settings import Settings
 
 
-class BalancingSettings(Settings):
+class BalancingSettings(ChargingRule):
     """Weights have no unit: they multiply distances measured in the city."""
 
     horizon: int | None = Field(default=None, ge=1, le=12)
@@ -31,18 +32,8 @@ class BalancingSettings(Settings):
     """Weight of charging fairness: the paper's theta times a, in lengths of a mean trip."""
     fairness_power: float = Field(default=0.25, ge=0.05, le=4)
     """The power of the low vehicles in the charging term: the paper's a."""
-    charge_below: float = Field(default=0.2, ge=0, le=1)
-    """State of charge under which a vehicle is low: it stops serving and looks for a plug."""
-    charge_to: float = Field(default=0.8, ge=0, le=1)
-    """State of charge at which it leaves the plug."""
     transitions: Literal["simulated", "trips"] = "simulated"
     """Estimate transitions from simulated training days, or from trips with vehicle ids."""
-
-    @model_validator(mode="after")
-    def _check_order(self) -> Self:
-        if self.charge_to < self.charge_below:
-            raise ValueError("charge_to must be at least charge_below.")
-        return self
 
 
 class TrainingSettings(Settings):
@@ -61,4 +52,4 @@ class TrainingSettings(Settings):
     smoothing: float = Field(default=1.0, gt=0)
     """Extra cost per vehicle of a move, in mean trips, if it takes a mean zone's whole fleet."""
     backend: Literal["torch", "diffcp", "moreau", "cuclarabel", "mpax"] = "torch"
-    """What solves the layer. The last three need packages of their own."""
+    """What solves the layer: torch, diffcp, or with their own packages moreau, cuclarabel, mpax."""

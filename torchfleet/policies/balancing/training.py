@@ -1,10 +1,7 @@
 """Decision-focused training with Lightning: gradients of realised cost, through the layer."""
 
 import copy
-import logging
-import warnings
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 
 import lightning
 import torch
@@ -22,6 +19,7 @@ from torchfleet.policies.balancing.rollout import FluidFleet, Starts, realised_c
 from torchfleet.policies.balancing.settings import TrainingSettings
 from torchfleet.simulate.flow import simulate
 from torchfleet.support.progress import progress
+from torchfleet.support.quiet import quiet_lightning
 
 PLAYED_DAYS = 7  # the latest week
 
@@ -55,7 +53,7 @@ class DecisionFocused(lightning.LightningModule):
         """Train the adjuster. Gives a day's mean realised cost at the start and by epoch."""
         settings, device = self._settings, self._planner.network.device
         total = settings.epochs * settings.updates
-        with progress("Training learned", total) as self._advance, _quiet_lightning():
+        with progress("Training learned", total) as self._advance, quiet_lightning():
             self._play()
             trainer = lightning.Trainer(
                 accelerator=device.type,
@@ -113,19 +111,3 @@ class DecisionFocused(lightning.LightningModule):
         self._curve.append(float(realised_cost(rollout, planner.network, self._days[rows]).mean()))
         if self._curve[-1] <= min(self._curve):
             self._best = copy.deepcopy(self.adjuster.state_dict())
-
-
-@contextmanager
-def _quiet_lightning() -> Iterator[None]:
-    """Hold back Lightning's banners, and its advice on data loaders that load no data."""
-    loggers = [logging.getLogger(f"lightning.{name}") for name in ("pytorch", "fabric")]
-    levels = [logger.level for logger in loggers]
-    try:
-        for logger in loggers:
-            logger.setLevel(logging.ERROR)
-        with warnings.catch_warnings():
-            warnings.filterwarnings("ignore", module="lightning")
-            yield
-    finally:
-        for logger, level in zip(loggers, levels, strict=True):
-            logger.setLevel(level)

@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.data.geometry import km_per_degree
+from torchfleet.data.geometry import DETOUR, flat_map, km_per_degree
 from torchfleet.model.city import City
 from torchfleet.simulate.replay.physics import TOP_SPEED, drive_kwh
 from torchfleet.simulate.replay.records import REQUEST, Streets
@@ -13,20 +13,16 @@ from torchfleet.simulate.replay.settings import ReplaySettings
 
 STANDS_PER_ZONE = 64
 OUTLYING_STANDS = 6  # the farthest tenth are left out
-USUAL_DETOUR = 1.3
 PACES = (1000 / 60 / TOP_SPEED, 20.0)  # minutes per km: motorway to walking
 SAME_PLACE_KM = 0.005
 
 
-def zone_places(city: City) -> np.ndarray:
+def zone_map_km(city: City) -> np.ndarray:
     """`[zone, 2]`: kilometres east and north. Without coordinates, distances lay the zones out."""
     if _located(city):
         return _flatten(city, city.zone_lat_lon)
-    apart = (city.distance_km + city.distance_km.T) / 2 / USUAL_DETOUR * (1 - np.eye(city.zones))
-    centring = np.eye(city.zones) - 1 / city.zones
-    values, vectors = np.linalg.eigh(-centring @ apart**2 @ centring / 2)
-    axes = (vectors * np.sqrt(values.clip(0)))[:, ::-1][:, :2]
-    return np.pad(axes, ((0, 0), (0, 2 - axes.shape[1])))
+    apart = (city.distance_km + city.distance_km.T) / 2 / DETOUR * (1 - np.eye(city.zones))
+    return flat_map(apart, np.ones(city.zones))
 
 
 def luck(noise: float, count: int, rng: np.random.Generator) -> np.ndarray:
@@ -39,11 +35,11 @@ class CityMap:
 
     def __init__(self, city: City, plugs: np.ndarray, rng: np.random.Generator) -> None:
         self.city = city
-        centre = zone_places(city)
+        centre = zone_map_km(city)
         apart = np.linalg.norm(centre[:, None] - centre, axis=2)
         distinct = apart > SAME_PLACE_KM
         ratios = city.distance_km[distinct] / apart[distinct]
-        detour = float(np.median(ratios).clip(1, 1.6)) if ratios.size else USUAL_DETOUR
+        detour = float(np.median(ratios).clip(1, 1.6)) if ratios.size else DETOUR
         # Two points in a disc lie 0.9 radii apart on average.
         radius = city.distance_km.diagonal() / detour / 0.9
         self.radius = np.minimum(radius, np.where(distinct, apart, np.inf).min(1) * 0.75)

@@ -1,0 +1,38 @@
+"""Telling one city from another, so that work done for the first is not reused for the second."""
+
+import hashlib
+import json
+from typing import Any
+
+import numpy as np
+
+from torchfleet.model.city import City
+
+# Stored records hold fingerprints, so these lists are part of their format.
+_CITY = ("demand", "observed", "travel_minutes", "distance_km", "fare", "plugs", "free_plugs")
+_CASE = (
+    *("battery_kwh", "travel_steps", "travel_levels", "serve_cost", "relocate_cost"),
+    *("lost_penalty", "charge_gain", "price_per_level", "zone_price_factor", "terminal_value"),
+    "start",
+)
+
+
+def city_fingerprint(city: City) -> str:
+    """A digest of the days of `city`, and of all that a fleet's profit on them depends on."""
+    parts = [city.step_minutes, city.dates, city.price_per_kwh]
+    parts += [getattr(city, name) for name in _CITY]
+    parts += [getattr(city.case, name) for name in _CASE if city.case]
+    return fingerprint(*parts, *(part for pair in sorted(city.covariates.items()) for part in pair))
+
+
+def fingerprint(*parts: Any) -> str:
+    """A digest of arrays, bytes and plain values that is the same on every machine."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, np.ndarray):
+            # Rounding hides the last bits of an estimate, which vary between machines.
+            part = (part.round(4) + 0 if part.dtype.kind == "f" else part).astype("<f4").tobytes()
+        elif not isinstance(part, bytes):
+            part = json.dumps(part, sort_keys=True, default=str).encode()
+        digest.update(hashlib.sha256(part).digest())
+    return digest.hexdigest()[:32]
