@@ -15,9 +15,9 @@ from torchfleet.evaluate.bound import hindsight_bound
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.extensive import TreeProgram
 from torchfleet.solvers.highs import solve
 from torchfleet.solvers.lookahead import LookAhead
+from torchfleet.solvers.tree_program import TreeProgram
 
 
 def with_highs(problem, method, limit):

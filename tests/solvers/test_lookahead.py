@@ -1,3 +1,4 @@
+import time
 from dataclasses import replace
 from functools import partial
 
@@ -5,10 +6,11 @@ import pytest
 import torch
 
 from tests.toys import toy_days
-from torchfleet.model.state import Action, FleetState
+from torchfleet.model.state import FleetState
 from torchfleet.policies.rules import Greedy, Reactive
 from torchfleet.simulate.flow import observe, simulate, step
 from torchfleet.simulate.referee import violations
+from torchfleet.solvers import extensive
 from torchfleet.solvers.benders import Benders, solve_by_benders
 from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.solvers.extensive import solve_extensive
@@ -88,29 +90,39 @@ def test_warm_up_cuts_tighten_the_first_bound():
 @pytest.mark.parametrize("seed", [1, 2])
 def test_whole_first_moves_are_feasible_and_worth_the_same_to_both_solvers(seed):
     problem, observation = random_tree_problem(seed)
-    whole = solve_extensive(problem, whole=True)
+    whole = solve_extensive(problem, whole_within=1e-4)
     benders = solve_by_benders(problem, gap=1e-4, iterations=200, whole=True)
     assert benders.lower.item() == pytest.approx(whole.lower.item(), rel=5e-4)
     assert whole.lower <= solve_extensive(problem).upper + 1e-6
     for plan in (whole, benders):
-        assert isinstance(plan.first_move, Action)
-        assert not violations(plan.first_move, observation).any()
+        assert not violations(plan.action, observation).any()
 
 
 @pytest.mark.parametrize("seed", [1, 2])
-def test_the_last_basis_saves_pivots_and_changes_no_optimum(seed):
+def test_the_last_solution_gives_a_plan_for_when_time_runs_out(seed, monkeypatch):
     network, days = toy_days(seed, steps=12, days=3)
-    days, hints, pivots = days[:1], [], [0, 0]
+    days, tail = days[:2], Tail.of_charge(network)
     state = FleetState.at_rest(network, days.start)
-    for now in range(5):
-        tree = ScenarioTree.known(days, slice(now, now + 7))
-        problem = LookAhead(network, state, tree, Tail.of_charge(network))
-        cold, warm = solve_extensive(problem), solve_extensive(problem, start=hints)
-        assert warm.upper.item() == pytest.approx(cold.upper.item(), abs=1e-5)
-        hints, pivots = warm.hints, [pivots[0] + cold.iterations, pivots[1] + warm.iterations]
-        action = whole_vehicles(warm.first_move, observe(network, state, days))
-        state, _ = step(network, state, action, days.outcome(now))
-    assert pivots[1] < 0.8 * pivots[0]
+    last = solve_extensive(LookAhead(network, state, ScenarioTree.known(days, slice(7)), tail))
+    action = whole_vehicles(last.first_move, observe(network, state, days))
+    state, _ = step(network, state, action, days.outcome(0))
+    problem = LookAhead(network, state, ScenarioTree.known(days, slice(1, 8)), tail)
+    optimum = solve_extensive(problem).upper
+    assert torch.allclose(solve_extensive(problem, start=last.hints).lower, optimum)
+
+    solves, solve = [], extensive.solve
+
+    def slow_after_the_small_programs(highs, deadline):
+        solves.append(highs)
+        if len(solves) > 2:
+            monkeypatch.setattr(time, "perf_counter", lambda: deadline + 1)
+        return solve(highs, deadline)
+
+    monkeypatch.setattr(extensive, "solve", slow_after_the_small_programs)
+    hurried = solve_extensive(problem, whole_within=0.01, seconds=600, start=last.hints)
+    assert (hurried.action, hurried.upper.tolist()) == (None, [torch.inf] * 2)
+    assert (hurried.lower > 0.85 * optimum).all()
+    assert (hurried.lower <= optimum + 1e-6).all()
 
 
 def test_a_tree_too_large_for_highs_is_refused_before_it_is_built():
@@ -145,7 +157,7 @@ def test_the_hindsight_program_counts_money_as_the_simulator_does(seed):
         def act(self, observation):
             tree = ScenarioTree.known(days, slice(observation.step, None))
             problem = LookAhead(network, observation.state, tree, Tail.of_charge(network))
-            return solve_extensive(problem, whole=True).first_move
+            return solve_extensive(problem, whole_within=1e-4).action
 
     optimum = solve_extensive(LookAhead.in_hindsight(network, days)).upper
     assert 0.985 * optimum <= simulate(Clairvoyant(), network, days).profit <= optimum + 1e-6

@@ -18,10 +18,10 @@ import torch
 from pydantic import Field
 
 from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.extensive import TreeProgram, check_size, root_state
 from torchfleet.solvers.highs import on_host, solve, solve_whole
 from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans, relative_gap
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
+from torchfleet.solvers.tree_program import TreeProgram, check_size, root_state
 from torchfleet.support.errors import SolverError
 from torchfleet.support.settings import Settings
 
@@ -78,7 +78,7 @@ class _Block:
 
     def __init__(self, problem: LookAhead, stages: int, multi_cut: bool, deadline: float) -> None:
         self.problem, self._deadline = problem, deadline
-        self._seconds_left()
+        self._check_time()
         self.model = TreeProgram(problem, stages)
         self.children: list[_Block] = []
         self.state = root_state(problem)
@@ -92,16 +92,18 @@ class _Block:
         groups = np.arange(count) if multi_cut else self._owner
         self._shares = (np.unique(groups)[:, None] == groups) * self.child_chance
         self._estimates = self.model.program.columns(np.ones(len(self._shares)), lower=-np.inf)
-        self._highs = self.model.program.load(presolve="off", mip_rel_gap=1e-6)
+        self._highs = self.model.program.load(presolve="off", solver="ipm")
 
-    def solve(self, whole: bool = False) -> None:
+    def solve(self, whole_within: float | None = None) -> None:
         """Solve at the present state, and hand the states that follow to the children."""
         rows, highs = self.model.incoming.astype(np.int32), self._highs
-        highs.setOptionValue("time_limit", highs.getRunTime() + self._seconds_left())
+        self._check_time()
         highs.changeRowsBounds(len(rows), rows, self.state, self.state)  # type: ignore[attr-defined]
-        self.optimum = solve(highs)
-        if whole:
-            self.optimum = solve_whole(highs, self.model.first_columns, self.optimum)
+        self.optimum = solve(highs, self._deadline)
+        highs.setOptionValue("solver", "simplex")  # from now on there is a basis
+        if whole_within is not None:
+            columns = self.model.first_columns
+            self.optimum = solve_whole(highs, columns, self.optimum, whole_within, self._deadline)
         for child, leaf in zip(self.children, self._owner, strict=True):
             child.state = self.optimum.values[self.model.outgoing[leaf]].clip(0)
 
@@ -123,10 +125,9 @@ class _Block:
         own = self.optimum.objective - self.optimum.values[self._estimates].sum()
         return float(own + self.child_chance @ [child.earned() for child in self.children])
 
-    def _seconds_left(self) -> float:
-        if (left := self._deadline - time.perf_counter()) <= 0:
+    def _check_time(self) -> None:
+        if time.perf_counter() >= self._deadline:
             raise SolverError("Nested Benders ran out of time.")
-        return left
 
 
 def _blocks(
@@ -174,9 +175,9 @@ def _iterate(
 
     try:
         while done < iterations:
-            root.solve(whole)
+            root.solve(gap / 4 if whole else None)
             upper = min(upper, root.optimum.bound)
-            proposal = root.model.first_move(root.optimum.values, whole=whole)
+            proposal = root.model.first_moves(root.optimum.values, whole)
             for layer in layers[1:]:
                 list(run_all(_Block.solve, layer))
             done += 1
@@ -193,4 +194,4 @@ def _iterate(
         if move is None:  # otherwise the best pass so far still stands
             raise
     assert move is not None
-    return Plan(lower - offset, upper - offset, reached(), done, move, [])
+    return Plan(lower - offset, upper - offset, reached(), done, *move, [])

@@ -29,7 +29,6 @@ _MEMORY = 20  # steps that L-BFGS remembers
 class PricedPlan(Plan):
     """A plan with its flows, and the prices that certify its bound."""
 
-    first_move: SoftAction
     flows: Flows
     prices: Prices
 
@@ -200,7 +199,9 @@ def _best_of(
     gap = relative_gap(flows.objective, upper, dual.problem.network)
     first_move = SoftAction(flows.sent[:, 0], flows.first_level, later)
     hints = list(tree.stage_means(prices.capacity)[:, 1:]) if len(tree.widths) > 1 else []
-    return PricedPlan(flows.objective, upper, gap, iterations, first_move, hints, flows, prices)
+    return PricedPlan(
+        flows.objective, upper, gap, iterations, first_move, None, hints, flows, prices
+    )
 
 
 def _flat(prices: Prices) -> Tensor:

@@ -3,225 +3,61 @@
 import math
 import time
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 import torch
 
-from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES
-from torchfleet.model.state import Action
-from torchfleet.solvers.basis import Basis, Blocks
-from torchfleet.solvers.highs import LinearProgram, on_host, solve, solve_whole
+from torchfleet.solvers.highs import solve, solve_whole
 from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans, relative_gap
-from torchfleet.solvers.rounding import SoftAction
-from torchfleet.support.errors import InputError, SolverError
-
-_MOST_MOVES = 20_000_000  # HiGHS takes about a kilobyte for each
-
-
-class TreeProgram:
-    """The program of one day's tree, or of its first `stages` stages.
-
-    A *state* is a vector: the fleet `[steps_left, zone, level]`, then the waiting requests.
-    `incoming` are the rows that fix the state at the root, and `outgoing[leaf]` are the columns
-    of the state after each node of the last stage. The tail counts only if no stage is left out.
-    `columns` and `rows` hold the indices of every block, for a `Basis`.
-    """
-
-    def __init__(self, problem: LookAhead, stages: int | None = None, prune: bool = False) -> None:
-        self.problem, self.program = problem, LinearProgram()
-        network, tree, program = problem.network, problem.tree, self.program
-        self.columns: Blocks = {}
-        self.rows: Blocks = {}
-        self._stages = tree.stages[:stages]
-        widths = tree.widths[:stages]
-        cells = network.zones * network.levels
-        state = root_state(problem)
-        self.incoming = program.rows(state, state)
-        given = program.columns(np.zeros(len(state)), lower=-np.inf)
-        program.put(self.incoming, given)
-        self.columns["given", 0] = given[None]
-        fleet, queue = np.split(given, [network.horizon * cells])
-
-        # One balance row for each cell of each node; after the last stage, for each steps_left.
-        zeros = [np.zeros((width, cells)) for width in (*widths, *widths[-1:] * network.horizon)]
-        self._balance = [program.rows(zero, zero) for zero in zeros]
-        self.rows |= {("balance", problem.state.step + n): r for n, r in enumerate(self._balance)}
-        self._reached = [np.full(cells, not prune) for _ in zeros]
-        held = np.flatnonzero((state[: len(fleet)] > 0) | (not prune))
-        self._land(-1, fleet[held], 0 * held, held, np.ones(len(held)))
-
-        queue = queue.reshape(1, -1, network.zones, network.zones)
-        for stage in range(len(widths)):
-            limits = self._add_moves(stage)
-            queue = self._add_queue(stage, limits, queue)
-        left = self._add_leavers(whole_tree=len(widths) == len(tree.widths))
-        self.outgoing = np.concatenate(
-            [left.reshape(len(left), -1), queue.reshape(len(left), -1)], 1
-        )
-
-    def first_move(self, values: np.ndarray, *, whole: bool) -> Action | SoftAction:
-        """The move at the root, in a solution of the program."""
-        network = self.problem.network
-        flow = np.zeros((2, 1, network.zones, network.zones + 3, network.levels))
-        way, zone, route, level = self._first_index
-        flow[way, 0, zone, route, level] = values[self.first_columns]
-        both = torch.tensor(flow, device=network.device)
-        if not whole:
-            return SoftAction.of(both.sum(0))
-        limited, unlimited = both.round().int()
-        return Action.of_flows(limited, unlimited)
-
-    def _add_moves(self, stage: int) -> np.ndarray:
-        """A column for each move out of each node of `stage`; gives the rows of the capacities."""
-        network, tree, program = self.problem.network, self.problem.tree, self.program
-        step, nodes = self.problem.state.step + stage, self._stages[stage]
-        routes = network.routes(step)
-        capacity = on_host(network.capacity(tree.demand[0, nodes], tree.free_plugs[0, nodes]))
-        offered = capacity > 0
-        offered[..., DRIVES] |= network.patience_steps > 0
-        reward = np.stack(
-            np.broadcast_arrays(
-                np.where(offered, on_host(network.limited_reward(step)), -np.inf),
-                on_host(network.open_reward(step)),
-            )
-        )
-        usable = on_host(routes.allowed) & self._reached[stage].reshape(network.zones, 1, -1)
-        way, node, zone, route, level = np.nonzero(np.isfinite(reward)[..., None] & usable)
-        gain = reward[way, node, zone, route]
-        plug = route - (capacity.shape[2] + CHARGE)  # 0 charges, 1 discharges, less does neither
-        prices = tree.buy_price[0, nodes], tree.sell_price[0, nodes]
-        gain += on_host(network.plug_reward(*prices))[node, zone, plug.clip(0), level] * (plug >= 0)
-        moves = program.columns(gain * on_host(tree.probability[0, nodes])[node])
-        self.columns["moves", step] = np.full((len(capacity), 2, *usable.shape), -1)
-        self.columns["moves", step][node, way, zone, route, level] = moves
-        if stage == 0:
-            self.first_columns, self._first_index = moves, (way, zone, route, level)
-
-        program.put(self._balance[stage][node, zone * network.levels + level], moves)
-        position = on_host(routes.position)[zone, route, level]
-        up = np.zeros(len(moves))
-        if routes.share_up is not None:
-            up += on_host(routes.share_up)[zone, route, level]
-        self._land(stage, moves, node, position, 1 - up)
-        self._land(stage, *(part[up > 0] for part in (moves, node, position + 1, up)))
-
-        # Every request is served, kept waiting or lost, so the rows of drives are equations.
-        least = np.full_like(capacity, -np.inf)
-        least[..., DRIVES] = capacity[..., DRIVES]
-        limits = self.rows["limits", step] = program.rows(least, capacity)
-        program.put(limits[node, zone, route][way == 0], moves[way == 0])
-        selling = plug == DISCHARGE - CHARGE
-        program.put(limits[node[selling], zone[selling], CHARGE], moves[selling])
-        return limits
-
-    def _land(
-        self,
-        stage: int,
-        columns: np.ndarray,
-        node: np.ndarray,
-        position: np.ndarray,
-        share: np.ndarray,
-    ) -> None:
-        """Let `share` of each column, which leaves `node`, arrive in all of that node's futures."""
-        network = self.problem.network
-        ahead, cell = np.divmod(position, network.zones * network.levels)
-        width = 1 if stage < 0 else len(self._balance[stage])
-        for steps_left in np.unique(ahead):
-            these, later = ahead == steps_left, stage + 1 + steps_left
-            rows = self._balance[later].reshape(width, -1, network.zones * network.levels)
-            arrivals = rows[node[these], :, cell[these]]
-            self.program.put(arrivals, columns[these, None], -share[these, None])
-            self._reached[later][cell[these]] = True
-
-    def _add_queue(self, stage: int, limits: np.ndarray, waiting: np.ndarray) -> np.ndarray:
-        """Columns for the requests left unserved, by age; gives those that go on waiting."""
-        network, tree, program = self.problem.network, self.problem.tree, self.program
-        nodes, ages = self._stages[stage], network.patience_steps + 1
-        cost = np.repeat(on_host(network.lost_penalty)[None], ages, 0)
-        if stage + 1 < len(tree.widths):
-            cost[:-1] = network.wait_cost
-        most = np.full((len(limits), *cost.shape), np.inf)
-        most[:, 0] = on_host(tree.demand[0, nodes])
-        left = program.columns(
-            -cost * on_host(tree.probability[0, nodes])[:, None, None, None], most
-        )
-        waiting = waiting.repeat(len(left) // len(waiting), 0)
-        program.put(limits[:, None, :, DRIVES], left)
-        program.put(limits[:, None, :, DRIVES], waiting, -1)
-        no_more = program.rows(-np.inf, np.zeros(waiting.shape))
-        program.put(no_more, left[:, 1:])
-        program.put(no_more, waiting, -1)
-        step = self.problem.state.step + stage
-        self.columns["left", step], self.rows["no more", step] = left, no_more
-        return left[:, :-1]
-
-    def _add_leavers(self, whole_tree: bool) -> np.ndarray:
-        """Columns `[leaf, steps_left, zone, level]` for the fleet after the last stage."""
-        tail, program = self.problem.tail, self.program
-        chance = on_host(self.problem.tree.probability[0, self._stages[-1]])
-        left = program.columns(chance[:, None, None, None] * on_host(tail.level_value) * whole_tree)
-        program.put(np.stack(self._balance[len(self._stages) :], 1).reshape(left.shape), left)
-        self.columns["leavers", 0] = left
-        if whole_tree and tail.slopes is not None and tail.widths is not None:
-            slopes = chance[:, None, None] * on_host(tail.slopes[0])
-            groups = program.rows(np.zeros(slopes.shape[:2]), 0)
-            pieces = program.columns(slopes, on_host(tail.widths))
-            self.columns["pieces", 0], self.rows["groups", 0] = pieces, groups
-            program.put(groups[..., None], pieces)
-            program.put(groups[..., None], left.reshape(*groups.shape, -1), -1)
-        return left
-
-
-def root_state(problem: LookAhead) -> np.ndarray:
-    """The state at the root of a one-day problem, as `TreeProgram` lays it out."""
-    parts = problem.state.by_steps_left(), problem.state.waiting
-    return np.concatenate([on_host(part).ravel() for part in parts]).astype(float)
-
-
-def check_size(problem: LookAhead) -> None:
-    """Refuse a tree whose programs would not fit in memory, before any of them is built."""
-    network = problem.network
-    moves = sum(problem.tree.widths) * network.zones * (2 * network.zones + 3) * network.levels
-    if moves > _MOST_MOVES:
-        raise InputError(
-            f"A tree of {problem.tree.widths[-1]:,} scenarios has {moves:,} moves, and HiGHS can "
-            f"hold about {_MOST_MOVES:,}. Use the solver prices, or a smaller tree or horizon."
-        )
+from torchfleet.solvers.tree_program import TreeProgram, check_size
+from torchfleet.support.errors import SolverError
 
 
 def solve_extensive(
     problem: LookAhead,
     *,
-    whole: bool = False,
+    whole_within: float | None = None,
     seconds: float = math.inf,
-    start: Sequence[Basis] = (),
+    start: Sequence[np.ndarray] = (),
 ) -> Plan:
-    """The optimum of each day. `whole` asks for whole vehicles at the root.
+    """The optimum of each day. `whole_within` asks for whole vehicles at the root, to that gap.
 
-    If time runs out while branching, the plan is the fractional optimum. `start` holds the `hints`
-    of the plan one step earlier.
+    `start` holds the `hints` of the plan one step earlier: its best moves. A far smaller program
+    over those is solved first, and its plan stands if time runs out. Offering HiGHS the last basis
+    does not pay: too much of it changes in a step.
     """
     check_size(problem)
-    deadline, plans = time.perf_counter() + seconds, []
-    for row, day in enumerate(problem.days()):
-        model = TreeProgram(day, prune=True)
-        model.program.offset = -float(day.worth_at_root())
-        # HiGHS's clock runs on from one solve to the next, so this limit covers both.
-        left = max(0.0, deadline - time.perf_counter())
-        highs = model.program.load(time_limit=left)
-        if start:
-            start[row].offer(highs, model.columns, model.rows)
-        optimum, is_whole = solve(highs), False
-        iterations = highs.getInfo().simplex_iteration_count
-        basis = Basis.of(highs, model.columns, model.rows)
-        if whole:
-            try:
-                optimum, is_whole = solve_whole(highs, model.first_columns, optimum), True
-            except SolverError:
-                if time.perf_counter() < deadline:
-                    raise
-        lower, upper = torch.tensor([[optimum.objective], [optimum.bound]], dtype=torch.float64)
-        move = model.first_move(optimum.values, whole=is_whole)
-        gap = relative_gap(lower, upper, day.network)
-        plans.append(Plan(lower, upper, gap, iterations, move, [basis]))
+    deadline, days = time.perf_counter() + seconds, problem.days()
+    plans = [_solve(day, moves, None, deadline) for day, moves in zip(days, start, strict=False)]
+    for row, day in enumerate(days):
+        try:
+            plans[row : row + 1] = [_solve(day, None, whole_within, deadline)]
+        except SolverError:
+            if not start or time.perf_counter() < deadline:
+                raise
+            break
     return join_plans(plans)
+
+
+def _solve(
+    day: LookAhead, only: np.ndarray | None, whole_within: float | None, deadline: float
+) -> Plan:
+    """If time runs out while branching, the plan is the fractional optimum."""
+    model = TreeProgram(day, prune=True, only=only)
+    model.program.offset = -float(day.worth_at_root())
+    highs = model.program.load(solver="ipm")
+    optimum = relaxed = solve(highs, deadline)
+    iterations, whole = highs.getInfo().ipm_iteration_count, False
+    if whole_within is not None:
+        try:
+            optimum = solve_whole(highs, model.first_columns, relaxed, whole_within, deadline)
+            whole = True
+        except SolverError:
+            if time.perf_counter() < deadline:
+                raise
+    if only is not None:  # the optimum over some of the moves bounds nothing
+        optimum = replace(optimum, bound=math.inf)
+    lower, upper = torch.tensor([[optimum.objective], [optimum.bound]], dtype=torch.float64)
+    gap, moves = relative_gap(lower, upper, day.network), model.first_moves(optimum.values, whole)
+    return Plan(lower, upper, gap, iterations, *moves, [model.best_moves(relaxed)])

@@ -1,5 +1,7 @@
 """Linear and mixed-integer programs, built block by block and solved by HiGHS."""
 
+import math
+import time
 from dataclasses import dataclass
 
 import highspy
@@ -19,6 +21,7 @@ class Optimum:
     bound: float  # that no solution beats: the objective, unless branching left a gap
     values: np.ndarray  # by column
     duals: np.ndarray  # by row: gain per unit added to its bound; empty for an integer program
+    reduced: np.ndarray  # by column: gain per unit, at those duals; likewise
 
 
 class LinearProgram:
@@ -70,8 +73,12 @@ class LinearProgram:
         return highs
 
 
-def solve(highs: highspy.Highs) -> Optimum:
-    """Solve from the last basis, if there is one."""
+def solve(highs: highspy.Highs, deadline: float = math.inf, *, whole: bool = False) -> Optimum:
+    """Solve from the last basis, if there is one, by the `deadline` of `time.perf_counter`."""
+    if deadline < math.inf:
+        # For a linear program, the limit is on the time of all of an instance's solves together.
+        spent = 0.0 if whole else highs.getRunTime()
+        highs.setOptionValue("time_limit", spent + max(0.0, deadline - time.perf_counter()))
     highs.run()
     status = highs.getModelStatus()
     if status != highspy.HighsModelStatus.kOptimal:
@@ -82,20 +89,25 @@ def solve(highs: highspy.Highs) -> Optimum:
     solution = highs.getSolution()
     objective, values = highs.getObjectiveValue(), np.array(solution.col_value)
     if solution.dual_valid:
-        return Optimum(objective, objective, values, np.array(solution.row_dual))
-    return Optimum(objective, highs.getInfo().mip_dual_bound, values, np.zeros(0))
+        return Optimum(
+            objective, objective, values, *map(np.array, (solution.row_dual, solution.col_dual))
+        )
+    return Optimum(objective, highs.getInfo().mip_dual_bound, values, np.zeros(0), np.zeros(0))
 
 
-def solve_whole(highs: highspy.Highs, columns: np.ndarray, relaxed: Optimum) -> Optimum:
-    """The optimum with whole numbers in `columns`, given the one without that demand."""
+def solve_whole(
+    highs: highspy.Highs, columns: np.ndarray, relaxed: Optimum, gap: float, deadline: float
+) -> Optimum:
+    """Within `gap` of the optimum with whole numbers in `columns`, given the one without."""
     values = relaxed.values[columns]
     if np.allclose(values, values.round(), rtol=0, atol=1e-6):
         return relaxed
     index = columns.ravel().astype(np.int32)
     highs.setOptionValue("solver", "choose")
+    highs.setOptionValue("mip_rel_gap", gap)
     highs.changeColsIntegrality(index.size, index, np.ones(index.size, dtype=np.uint8))
     try:
-        return solve(highs)
+        return solve(highs, deadline, whole=True)
     finally:
         highs.changeColsIntegrality(index.size, index, np.zeros(index.size, dtype=np.uint8))
 

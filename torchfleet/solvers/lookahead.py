@@ -13,7 +13,6 @@ from torchfleet.model.network import Network
 from torchfleet.model.state import Action, FleetState
 from torchfleet.solvers.rounding import SoftAction
 from torchfleet.support.devices import map_tensors
-from torchfleet.support.errors import SolverError
 from torchfleet.uncertainty.tree import ScenarioTree
 
 
@@ -89,22 +88,29 @@ class Plan:
     upper: Tensor  # [batch]
     gap: Tensor  # [batch]: their distance, as a share of the bound
     iterations: int
-    first_move: SoftAction | Action
+    first_move: SoftAction
+    action: Action | None  # the same move, if the solver itself has made it whole
     hints: list[Any]  # by day, if any: the `start` of the same solver one step later
 
 
 def join_plans(plans: list[Plan]) -> Plan:
     """The plan of a whole batch from those of its parts."""
-    moves = [plan.first_move for plan in plans]
-    if len({type(move) for move in moves}) > 1:
-        raise SolverError("Time ran out before every day's first move was in whole vehicles.")
-    parts = zip(*(vars(move).values() for move in moves), strict=True)
-    joined: list[Any] = [None if part[0] is None else torch.cat(part) for part in parts]
     bounds = zip(*((plan.lower, plan.upper, plan.gap) for plan in plans), strict=True)
     lower, upper, gap = map(torch.cat, bounds)
+    move = _joined([plan.first_move for plan in plans])
+    action = _joined([plan.action for plan in plans])
     hints = [hint for plan in plans for hint in plan.hints]
     iterations = max(plan.iterations for plan in plans)
-    return Plan(lower, upper, gap, iterations, type(moves[0])(*joined), hints)
+    return Plan(lower, upper, gap, iterations, move, action, hints)
+
+
+def _joined(parts: list[Any]) -> Any:
+    """Tensors, or records of them, end to end; None if any part is."""
+    if any(part is None for part in parts):
+        return None
+    if torch.is_tensor(parts[0]):
+        return torch.cat(parts)
+    return type(parts[0])(*(_joined([vars(part)[key] for part in parts]) for key in vars(parts[0])))
 
 
 def relative_gap(lower: Tensor, upper: Tensor, network: Network) -> Tensor:

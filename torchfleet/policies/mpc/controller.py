@@ -140,7 +140,7 @@ class Controller(BasePolicy):
         deadline = time.perf_counter() + (self.seconds or 30 * observation.network.step_minutes)
         planned = replace(observation, network=self._planning(observation.network))
         try:
-            move = self._solve(self.look_ahead(planned), observation, deadline).first_move
+            plan = self._solve(self.look_ahead(planned), observation, deadline)
         except SolverError as error:
             if not self._memory.fallbacks:
                 log.warning(
@@ -148,7 +148,7 @@ class Controller(BasePolicy):
                 )
             self._memory.fallbacks += len(observation.requests)
             return (self._adp or Reactive()).act(observation)
-        return move if isinstance(move, Action) else whole_vehicles(move, planned)
+        return plan.action or whole_vehicles(plan.first_move, planned)
 
     def look_ahead(self, observation: Observation) -> LookAhead:
         """The problem that this controller solves on seeing `observation`."""
@@ -187,7 +187,7 @@ class Controller(BasePolicy):
 
     def _solver(self) -> Callable[..., Plan]:
         if self.solver == "extensive":
-            return partial(solve_extensive, whole=True)
+            return partial(solve_extensive, whole_within=self.gap)
         limits: dict[str, Any] = {"gap": self.gap, "iterations": self.iterations}
         if self.solver == "benders":
             return partial(solve_by_benders, settings=self.benders, whole=True, **limits)
