@@ -77,7 +77,7 @@ def test_a_cut_is_tight_where_it_was_made_and_valid_elsewhere(variant):
     assert slack[0] < 1
 
 
-def test_the_compiled_passes_match_the_tensor_ones():
+def test_the_compiled_passes_over_a_day_match_those_stage_by_stage():
     recourse, first, demand = toy_problem("shared rules")
     start, temperature = np.random.default_rng(0).uniform(0, 2, first.cost.shape), 0.7
     dual = PricedLookAhead(recourse.problem(start, demand))

@@ -14,12 +14,13 @@ from dataclasses import dataclass
 import torch
 from torch import Tensor
 
-from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
+from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
+from torchfleet.solvers.kernels import NEVER
 from torchfleet.solvers.lookahead import LookAhead
+from torchfleet.solvers.stage import stage_of
 from torchfleet.solvers.step import charged
 from torchfleet.support.memory import reuse_freed_memory
 
-NEVER = -1e12  # the reward of a move that is not allowed; finite, so that differences are too
 _LN2 = math.log(2)
 
 
@@ -73,8 +74,10 @@ class PricedLookAhead:
             .unflatten(0, (len(self.capacity), -1))
             for s in tree.stages
         ]
-        barriers = {id(routes): ~routes.allowed * NEVER for routes in self.routes}
-        self._barrier = [barriers[id(routes)] for routes in self.routes]
+        slots = network.horizon * network.zones * network.levels
+        kinds = {id(routes): routes for routes in self.routes}
+        stages = {key: stage_of(routes, slots) for key, routes in kinds.items()}
+        self._stages = [stages[id(routes)] for routes in self.routes]
 
     def respond(
         self, prices: Prices, temperature: float = 0, habit: Tensor | None = None
@@ -94,7 +97,7 @@ class PricedLookAhead:
             limited = limited.add_(habit[0], alpha=temperature)
             unlimited = unlimited.add(habit[1], alpha=temperature)
         utility, limited_share = _soft_max(limited, unlimited.to(dtype), temperature)
-        utility = (utility * unit)[..., None]
+        utility = utility * unit
 
         later = problem.tail.level_value.to(dtype).expand(len(price), tree.widths[-1], -1, -1, -1)
         if problem.tail.slopes is not None:
@@ -102,17 +105,14 @@ class PricedLookAhead:
         later = later * unit
         odds, values = [], []
         for stage in reversed(range(len(tree.widths))):
-            arrival = later
-            choice = self.routes[stage].value_after(arrival)
-            choice += utility[:, tree.stages[stage]]
-            choice += self._barrier[stage]
-            choice[:, :, :, PLUGGED].add_(self.plug_reward[stage], alpha=unit)
-            value = choice.amax(3, keepdim=True)
+            arrival, rewards = later, (utility[:, tree.stages[stage]], self.plug_reward[stage])
             if temperature:
-                odds.append(choice.sub_(value).clamp_(min=-60).exp2_())
-                value += choice.sum(3, keepdim=True).log2_()
-            values.append(value[:, :, :, 0])
-            later = tree.expect(stage, torch.cat([values[-1][:, :, None], later[:, :, :-1]], 2))
+                value, choice = self._stages[stage].choose(arrival, *rewards, unit)
+                odds.append(choice)
+            else:
+                value = self._stages[stage].best(arrival, *rewards)
+            values.append(value)
+            later = tree.expect(stage, torch.cat([value[:, :, None], later[:, :, :-1]], 2))
         total += (later[:, 0].double() * problem.state.by_steps_left()).sum((1, 2, 3)) / unit
         total -= problem.worth_at_root()
         return Response(
@@ -134,10 +134,8 @@ class PricedLookAhead:
         fleet = problem.state.by_steps_left().float()[:, None]
         sent = []
         for stage, odds in enumerate(response.odds):
-            fleet = tree.descend(stage, fleet)
-            flow = odds.mul_((fleet[:, :, 0] / odds.sum(3))[:, :, :, None])
-            sent.append(flow.sum(4))
-            fleet = self.routes[stage].arrive(flow, moved_on(fleet))
+            leaving, fleet = self._stages[stage].send(tree.descend(stage, fleet), odds)
+            sent.append(leaving)
         used = torch.cat(sent, 1) * response.limited_share
         used[..., CHARGE] += used[..., DISCHARGE]
 
@@ -222,11 +220,6 @@ class PricedLookAhead:
                 reach[:, nodes, :, DRIVES] = queue.sum(2)
                 queue = queue[:, :, :-1]
         return reach
-
-
-def moved_on(fleet: Tensor) -> Tensor:
-    """`fleet[..., steps_left, zone, level]` a step later, without those that were idle."""
-    return torch.nn.functional.pad(fleet[..., 1:, :, :], (0, 0, 0, 0, 0, 1))
 
 
 def _logistic(margin: Tensor, temperature: float) -> Tensor:

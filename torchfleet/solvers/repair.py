@@ -7,8 +7,9 @@ from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.model.queue import serve_oldest
-from torchfleet.solvers.pricing import PricedLookAhead, Response, moved_on
+from torchfleet.solvers.pricing import PricedLookAhead, Response
 from torchfleet.solvers.rounding import SoftAction
+from torchfleet.solvers.stage import moved_on
 
 _MOST_BOOST = 1e6
 
@@ -50,7 +51,7 @@ def feasible_flows(
             offered = queue * response.serve_now[stage]
             on_offer = offered.sum(2).clamp(min=1e-9)
             withheld[:, nodes, :, DRIVES] = (queue.sum(2) / on_offer - 1).clamp(min=0)
-        odds = response.odds[stage].mul_(routes.allowed)
+        odds = response.odds[stage].contiguous().mul_(routes.allowed)
         has_open_way = network.open_reward(dual.steps[stage]).isfinite()
         share = response.limited_share[:, nodes].where(has_open_way, 1.0)
         flow, limited = _fit(odds, fleet[:, :, 0], share, withheld[:, nodes], capacity, scalings)

@@ -18,9 +18,10 @@ from torch.nn.functional import softplus
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.solvers.hindsight.passes import Passes
 from torchfleet.solvers.hindsight.potentials import Potentials
+from torchfleet.solvers.kernels import NEVER
 from torchfleet.solvers.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead import LookAhead
-from torchfleet.solvers.pricing import NEVER, PricedLookAhead, Prices
+from torchfleet.solvers.pricing import PricedLookAhead, Prices
 from torchfleet.solvers.repair import Flows, feasible_flows
 from torchfleet.solvers.step import charged
 
