@@ -51,6 +51,7 @@ def test_orders_by_hand(tmp_path):
 
 def test_a_spreadsheet_export_gives_the_same_orders(tmp_path):
     resaved = VEHICLES.replace(",", ";").replace(".", ",").replace("vehicle", "Fleet\n\nVehicle ID")
+    resaved = resaved.replace("C;2", "C;Zone\xa02")
     assert decide(tmp_path, resaved + ";;;\n", encoding="utf-16").equals(decide(tmp_path))
 
 

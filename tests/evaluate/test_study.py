@@ -27,17 +27,27 @@ def test_later_configs_and_changes_win_key_by_key(tmp_path):
     assert study.input == (str(tmp_path / "trips.csv"),)
 
 
+def test_emptied_blocks_and_pasted_spaces_are_read_as_meant(tmp_path):
+    text = "fleet:\n  # vehicles: 5\npolicy:\n  adp:\nseed:\xa04"
+    (tmp_path / "a.yaml").write_text(text, encoding="utf-16")
+    study = load_study(["tariff-flat", str(tmp_path / "a.yaml")])
+    assert (study.fleet.tariff.buy, study.policy, study.seed) == (0.06, {"adp": {}}, 4)
+
+
 @pytest.mark.parametrize(
     ("text", "message"),
     [
         ("seed: 1\nseed: 2", r'a\.yaml, line 2: .*"seed" is set twice'),
         ("fleet: [1", r"a\.yaml, line 1: not valid YAML"),
+        ("data: {first_day: 03.04.2024}", "first_day: must be a date such as 2024-03-01"),
+        ("fleet: 300", r"fleet: must be a block of keys and values \(got 300"),
+        ("seed: 1\n# in €", r"a\.yaml, line 2: is not Unicode"),
         ("- 1", "holds keys and values"),
         ("flet: {}", r'a\.yaml: flet: unknown setting. Did you mean "fleet"'),
         ("fleet: {battery_kwh: .nan}", r"fleet\.battery_kwh: input should be a finite number"),
     ],
 )
 def test_a_bad_config_names_the_file_and_the_place(tmp_path, text, message):
-    (tmp_path / "a.yaml").write_text(text)
+    (tmp_path / "a.yaml").write_text(text, encoding="cp1252")
     with pytest.raises(InputError, match=message):
         load_study([str(tmp_path / "a.yaml")])

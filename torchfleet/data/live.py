@@ -1,6 +1,8 @@
 """The tables of a live fleet. One bad row stops the whole decision: no vehicle is guessed at."""
 
+import json
 import os
+import unicodedata
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -112,9 +114,10 @@ class LiveTable:
             numbers = as_numbers(text, "," if comma else ".").to_numpy()
             if blank is not None:
                 numbers = np.where(text.is_in(["", "NaN"]).to_numpy(), blank, numbers)
-        hint = '; name the column "soc_percent" if it runs to 100' if key == "soc" else ""
+        hint = '; name the column "soc_percent" if it runs to 100'
         wrong = ~((numbers >= low) & (numbers <= high))
-        self.refuse(key, wrong, f"must be a number from {low:g} to {high:g}{hint}")
+        hint *= key == "soc" and bool((numbers > high).any())
+        self.refuse(key, wrong, f"must be a number from {low:,} to {high:,}{hint}")
         return numbers
 
     def flags(self, key: str) -> np.ndarray:
@@ -149,7 +152,7 @@ class LiveTable:
         if wrong.any():
             first, others = int(wrong.argmax()), int(wrong.sum()) - 1
             more = f" ({others:,} more like it)" if others else ""
-            found = f'{key} "{self.text(key)[first][:60]}"'
+            found = f"{key} {json.dumps(self.text(key)[first][:60], ensure_ascii=False)}"
             end = "" if cause.endswith(("?", ".")) else "."
             raise InputError(f"{self.name}, row {self.rows[first]}{more}: {found} {cause}{end}")
 
@@ -168,6 +171,7 @@ class LiveTable:
 
 def _loosely(name: str) -> str:
     """So that "Zone 3", 3 and 3.0 are one, and a name survives the guard against formulas."""
+    name = " ".join(unicodedata.normalize("NFKC", name).split())
     return name.lstrip("'").casefold().removeprefix("zone ").removesuffix(".0")
 
 

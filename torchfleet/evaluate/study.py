@@ -151,11 +151,20 @@ def _read(path: Path) -> dict[str, Any]:
     try:
         raw = path.read_bytes()
         text = raw.decode("utf-16" if re.match(b"\xff\xfe|\xfe\xff", raw) else "utf-8-sig")
-    except (OSError, UnicodeError) as error:
-        raise InputError(f"{path}: cannot be read as text ({error}).") from error
-    values = parse_yaml(text, str(path)) or {}
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: is not Unicode. Save it as UTF-8.") from error
+    # Text pasted from a web page or a document often has no-break spaces.
+    values = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "), str(path)) or {}
     if not isinstance(values, dict):
         raise InputError(f"{path}: a config holds keys and values, such as `seed: 1`.")
+    # A block whose keys are all commented out sets nothing.
+    values = {key: value for key, value in values.items() if value is not None}
+    for block in (values.get("policy"), values.get("forecast")):
+        if isinstance(block, dict):
+            block.update({name: {} for name, settings in block.items() if settings is None})
 
     def beside(name: Any) -> Any:
         if isinstance(name, list):

@@ -8,6 +8,14 @@ from pydantic import BaseModel, ConfigDict, ValidationError
 
 from torchfleet.support.errors import InputError
 
+# By the first word of pydantic's type of error, where its own message speaks of Python.
+_IN_PLAIN_WORDS = {
+    "date": "a date such as 2024-03-01",
+    "tuple": "a list",
+    "dict": "a block of keys and values",
+    "model": "a block of keys and values",
+}
+
 
 def suggest(word: str, known: list[str]) -> str:
     """A sentence that helps someone who typed `word` and meant one of `known`."""
@@ -66,6 +74,8 @@ def _explain(model: type[BaseModel], error: ValidationError, where: str = "") ->
         cause = problem["msg"].removeprefix("Value error, ")
         if problem["type"] == "extra_forbidden":
             cause = f"unknown setting. {suggest(path[-1], list(owner.model_fields))}"
+        elif wanted := _IN_PLAIN_WORDS.get(problem["type"].partition("_")[0]):
+            cause = f"must be {wanted} (got {problem['input']!r})."
         elif problem["type"] not in ("value_error", "missing"):
             cause = f"{cause[0].lower()}{cause[1:]} (got {problem['input']!r})."
         lines.setdefault(place, f"{place}: {cause}")
