@@ -10,12 +10,15 @@ from torchfleet.cli.main import main
 from torchfleet.data.store import save_city
 from torchfleet.data.synthetic import synthetic_city
 from torchfleet.forecast.backtest import backtest
-from torchfleet.forecast.base import Forecaster, Paths
+from torchfleet.forecast.base import Forecaster, Marginals, Paths
+from torchfleet.forecast.profile import Profile
 from torchfleet.forecast.seasonal import Seasonal
 from torchfleet.support.errors import InputError
 
 
 class AlwaysTwo(Forecaster):
+    name = "two"
+
     """A user's own forecaster, with nothing but the required methods."""
 
     def fit(self, past, *, seed=0, device="auto"):
@@ -30,18 +33,23 @@ class AlwaysTwo(Forecaster):
     def mean_ahead(self, history, steps):
         return Paths(torch.full((1, steps, 3, 3), 2.0), None)
 
+    def marginals(self, days, *, react):
+        return Marginals(
+            Profile(np.full(days.demand.shape, 2.0), np.zeros(days.demand.shape)), None
+        )
 
-def test_a_users_forecaster_is_scored_on_the_observed_steps_of_each_period():
+
+def test_a_forecaster_is_scored_on_the_observed_steps_of_each_period():
     city = toy_city(step_minutes=120)
     city.observed[-1, 3] = False
     result = backtest(AlwaysTwo(), city)
     error = (city.testing.demand - 2.0) ** 2
     rmse = np.sqrt(error[city.testing.observed].mean())
-    assert result.demand["next_step"].rmse == pytest.approx(rmse, rel=0.03)
+    assert result.demand["next_step"].rmse == pytest.approx(rmse)
     midday = result.periods["10:00-14:00"]["day_ahead"]
-    assert midday.rmse == pytest.approx(np.sqrt(error[:, 5:7].mean()), rel=0.05)
-    assert np.isnan(result.bands.actual[-1, 3])
-    assert np.median(result.bands.median) == 18
+    assert midday.rmse == pytest.approx(np.sqrt(error[:, 5:7].mean()))
+    assert np.isnan(result.hourly.actual[-1, 3])
+    assert np.median(result.hourly.median) == 18
 
 
 def test_bands_of_the_hourly_total_hold_nine_hours_in_ten():
@@ -58,7 +66,7 @@ def test_a_rolling_back_test_learns_only_from_earlier_days():
     city = replace(city, demand=np.concatenate([city.demand[:4], 3 * city.demand[4:]]))
     forecaster = Seasonal().fit(city)
     rolling, fixed = (backtest(forecaster, city, every=n, samples=20) for n in (2, None))
-    assert (rolling.bands.median[:2] == fixed.bands.median[:2]).all()
+    assert (rolling.hourly.median[:2] == fixed.hourly.median[:2]).all()
     assert rolling.demand["day_ahead"].crps < fixed.demand["day_ahead"].crps
     with pytest.raises(InputError, match="a forecaster with an update method"):
         backtest(forecaster, city, every=1, online=True)

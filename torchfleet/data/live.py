@@ -114,9 +114,9 @@ class LiveTable:
             numbers = as_numbers(text, "," if comma else ".").to_numpy()
             if blank is not None:
                 numbers = np.where(text.is_in(["", "NaN"]).to_numpy(), blank, numbers)
-        hint = '; name the column "soc_percent" if it runs to 100'
+        percent = key == "soc" and (numbers > high).any()
+        hint = '; name the column "soc_percent" if it runs to 100' if percent else ""
         wrong = ~((numbers >= low) & (numbers <= high))
-        hint *= key == "soc" and bool((numbers > high).any())
         self.refuse(key, wrong, f"must be a number from {low:,} to {high:,}{hint}")
         return numbers
 

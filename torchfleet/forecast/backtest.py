@@ -48,7 +48,6 @@ class Backtest:
     demand: dict[str, Scores]
     periods: dict[str, dict[str, Scores]]  # the same, by period of the day
     free_plugs: dict[str, Scores]  # empty if the city does not record them
-    bands: Bands  # day-ahead, by step
     hourly: Bands  # day-ahead, by hour
     hour_ahead: Bands  # by hour, given the counts up to its start
 
@@ -105,8 +104,7 @@ def backtest(
     demand: dict[str, list[np.ndarray]] = {horizon: [] for horizon in HORIZONS}
     plugs: dict[str, list[np.ndarray]] = {horizon: [] for horizon in HORIZONS}
     day_paths, hour_paths = [], []
-    name = getattr(forecaster, "name", type(forecaster).__name__)
-    with progress(f"Back-testing {name}", len(seen)) as advance:
+    with progress(f"Back-testing {forecaster.name}", len(seen)) as advance:
         for row in range(first, whole.days):
             if every and row > first and (row - first) % every == 0:
                 forecaster = copy.deepcopy(forecaster)
@@ -134,20 +132,19 @@ def backtest(
     def scores(parts: dict[str, list[np.ndarray]], chosen: np.ndarray) -> dict[str, Scores]:
         return {key: Scores.of(np.stack(days)[chosen]) for key, days in parts.items() if days}
 
-    def bands(paths: list[np.ndarray], steps: int) -> Bands:
-        starts = np.arange(0, city.steps, steps)
+    def bands(paths: list[np.ndarray]) -> Bands:
+        starts = np.arange(0, city.steps, hour)
         actual = np.where(seen, whole.demand[first:].sum((2, 3)), np.nan)
         band = np.quantile(np.add.reduceat(np.stack(paths), starts, 2), BAND, 1)
-        minutes = steps * city.step_minutes
+        minutes = hour * city.step_minutes
         return Bands(whole.dates[first:], minutes, np.add.reduceat(actual, starts, 1), *band)
 
     return Backtest(
         demand=scores(demand, seen),
         periods={label: scores(demand, chosen) for label, chosen in _periods(city, seen)},
         free_plugs=scores(plugs, seen),
-        bands=bands(day_paths, 1),
-        hourly=bands(day_paths, hour),
-        hour_ahead=bands(hour_paths, hour),
+        hourly=bands(day_paths),
+        hour_ahead=bands(hour_paths),
     )
 
 

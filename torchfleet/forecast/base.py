@@ -14,9 +14,7 @@ from torchfleet.forecast.profile import Profile
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.support.component import Component
-from torchfleet.support.devices import DeviceLike, seeded
-
-MARGINAL_SAMPLES = 300
+from torchfleet.support.devices import DeviceLike
 
 
 @dataclass(frozen=True)
@@ -67,29 +65,12 @@ class Forecaster(Component):
     def mean_ahead(self, history: History, steps: int) -> Paths:
         """Expected values `[batch, step, ...]` over the `steps` after `history`, within the day."""
 
+    @abstractmethod
+    def marginals(self, days: History, *, react: bool) -> Marginals:
+        """Each step of whole `days`, given all the counts before it or, without `react`, none."""
+
     def check(self, city: City) -> None:
         """Raise `InputError` if this was fitted on a city that `city` cannot stand for."""
-
-    def marginals(self, days: History, *, react: bool) -> Marginals:
-        """Each step of whole `days`, given all the counts before it or, without `react`, none.
-
-        This default matches a negative binomial to the moments of sample paths.
-        """
-        steps, generator = days.demand.shape[1], seeded(0, "marginals")
-        asks = [(replace(before_step(days, 0), yesterday=None), steps)]
-        if react:
-            asks = [(before_step(days, step), 1) for step in range(steps)]
-        paths = [self.sample_ahead(*ask, MARGINAL_SAMPLES, generator) for ask in asks]
-        demand = np.concatenate([path.demand.numpy() for path in paths], 2)
-        mean = demand.mean(1).clip(0.5 / MARGINAL_SAMPLES)
-        profile = Profile(mean, ((demand.var(1) - mean) / mean**2).clip(1e-3, 10))
-        if paths[0].free_plugs is None:
-            return Marginals(profile, None)
-        free = np.concatenate([np.asarray(path.free_plugs) for path in paths], 2)
-        counts = range(int(max(free.max(), days.free_plugs.max())) + 1)
-        # Half a sample spread over all counts leaves none of them impossible.
-        below = [(free <= count).sum(1) + 0.5 * (count + 1) / len(counts) for count in counts]
-        return Marginals(profile, np.stack(below, -1) / (MARGINAL_SAMPLES + 0.5))
 
 
 def before_step(days: History, step: int) -> History:
