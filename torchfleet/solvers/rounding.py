@@ -52,27 +52,25 @@ def whole_vehicles(soft: SoftAction, observation: Observation) -> Action:
     premium = (network.limited_reward(step) - network.open_reward(step))[:, DRIVES]
     served = (first + capacity)[..., DRIVES].minimum(end[..., DRIVES])
     served = served.where(premium + network.lost_penalty >= 0, first[..., DRIVES])
-    plugged = _between(up_to, first[..., PLUGGED], end[..., PLUGGED])
+    charge, discharge = _between(up_to, first[..., PLUGGED], end[..., PLUGGED]).unbind(2)
     if soft.later_value is not None:
-        plugged *= _beats_staying(soft.later_value, observation)
-    return Action(
-        _between(up_to, first[..., DRIVES], served),
-        _between(up_to, served, end[..., DRIVES]),
-        *plugged.unbind(2),
-    )
+        discharge = discharge * _selling_pays(soft.later_value, observation)
+    serve = _between(up_to, first[..., DRIVES], served)
+    return Action(serve, _between(up_to, served, end[..., DRIVES]), charge, discharge)
 
 
-def _beats_staying(later_value: Tensor, observation: Observation) -> Tensor:
-    """`[batch, zone, charge or discharge, level]`: whether a step on a plug loses nothing.
+def _selling_pays(later_value: Tensor, observation: Observation) -> Tensor:
+    """`[batch, zone, level]`: whether discharging is worth as much as staying.
 
     A soft plan cannot tell a loss of cents from a gain, and would cycle idle batteries for no
-    reason. Staying ends in the same zone at the same step, so this comparison is exact.
+    reason. Both moves end in the same zone at the same step, so this comparison is exact. Charging
+    is not held to it: spare charge turns out to be worth more than the values say.
     """
     network, step = observation.network, observation.step
     after = network.routes(step).value_after(later_value)
-    staying = after[..., STAY, None, :] + network.open_reward(step)[:, STAY, None, None]
-    needed = staying - after[..., PLUGGED, :] - _TIE * network.money_scale
-    return network.plug_reward(observation.buy_price, observation.sell_price) >= needed
+    staying = after[..., STAY, :] + network.open_reward(step)[:, STAY, None]
+    sale = network.plug_reward(observation.buy_price, observation.sell_price)[:, :, DISCHARGE]
+    return sale >= staying - after[..., DISCHARGE, :] - _TIE * network.money_scale
 
 
 def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:
