@@ -48,33 +48,34 @@ def main():
     parser.add_argument("--steps", type=int, nargs="+", default=[12, 24, 48, 72, 96, 144])
     parser.add_argument("--method", default="ipm", help="HiGHS's: ipm, simplex or pdlp")
     parser.add_argument("--limit", type=float, default=600)
-    parser.add_argument("--torch", action="store_true", help="time the descent in torch instead")
     options = parser.parse_args()
     announce(1)
     test = tf.read_city(real_input("cases/sf10.npz")).testing
     network = build_network(test)
     day = days_of(test, network)[-1:]
-    hindsight_bound(*last_steps(network, day, 2))  # loads the compiled passes
+    brief = last_steps(network, day, 2)  # to load the compiled passes
+    hindsight_bound(*brief)
+    solve_by_prices(LookAhead.in_hindsight(*brief), gap=0.1)
     for steps in options.steps:
         part = last_steps(network, day, steps)
         problem = LookAhead.in_hindsight(*part)
-        solver = (
-            partial(solve_by_prices, problem) if options.torch else partial(hindsight_bound, *part)
-        )
-        found, ours = timed(partial(solver, gap=0.003))
-        print(
-            f"last {steps} steps: prices {found.lower.item():,.0f} to {found.upper.item():,.0f} "
-            f"(gap {found.gap.item():.2%}) in {ours:.1f} s",
-            flush=True,
-        )
+        solvers = {
+            "the bound": partial(hindsight_bound, *part),
+            "the general descent": partial(solve_by_prices, problem),
+        }
+        ours = {}
+        for name, solver in solvers.items():
+            found, ours[name] = timed(partial(solver, gap=0.003))
+            print(
+                f"last {steps} steps, {name}: {found.lower.item():,.0f} to "
+                f"{found.upper.item():,.0f} (gap {found.gap.item():.2%}) in {ours[name]:.1f} s",
+                flush=True,
+            )
         if (theirs := with_highs(problem, options.method, options.limit)) is None:
             print(f"  HiGHS did not finish in {options.limit:.0f} s")
             break
-        print(
-            "  HiGHS {:,.0f} in {:.1f} s".format(*theirs),
-            f"= {theirs[1] / ours:.0f} times",
-            flush=True,
-        )
+        ratios = " and ".join(f"{theirs[1] / seconds:.0f}" for seconds in ours.values())
+        print("  HiGHS {:,.0f} in {:.1f} s".format(*theirs), f"= {ratios} times", flush=True)
 
 
 if __name__ == "__main__":

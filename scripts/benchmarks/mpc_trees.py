@@ -43,6 +43,7 @@ def measure(solver, branching, options):
             return f"did not finish in {options.limit:.0f} s"
         return "{:,.0f} in {:.1f} s".format(*found) + f", {peak_gb():.1f} GB"
     solve = solve_by_prices if solver == "prices" else solve_by_benders
+    solve_by_prices(decision([1])[0], gap=0.1, iterations=1)  # loads the compiled passes
     plan, seconds = timed(lambda: solve(problem, gap=options.gap, seconds=options.limit))
     return (
         f"{plan.lower.item():,.0f} to {plan.upper.item():,.0f}, gap {plan.gap.item():.2%} after "

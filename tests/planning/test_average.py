@@ -88,9 +88,9 @@ def test_the_compiled_passes_over_a_day_match_those_stage_by_stage():
     passes = Passes(dual)
     worth = passes.backward((torch.logaddexp(*ways) / np.log(2)).float(), temperature)
     assert worth == pytest.approx(temperature * response.vehicle_value[0][:, 0].numpy(), abs=1e-3)
-    used = dual.supply(response, temperature) - dual.slack(response, temperature).capacity
+    used = dual.play(response, temperature).traffic[1]
     ours = passes.forward(start) * response.limited_share
-    torch.testing.assert_close(ours[..., :-2], used[..., :-2].float(), atol=1e-3, rtol=1e-3)
+    torch.testing.assert_close(ours, used.float(), atol=1e-3, rtol=1e-3)
 
 
 def one_vehicle(city, fleet, rules, level):

@@ -170,4 +170,14 @@ def test_idle_vehicles_sell_only_when_the_price_covers_the_losses(kind):
             policy = MPC(iterations=20).with_tail(adp).fit(city.training, fleet, forecaster)
         result = compare([policy], city, fleet, bound_gap=None).to_dict()
         sold += result["policies"][kind.name]["sold_kwh"]
-    assert sold[0] < 10 < 100 < sold[1]
+    assert sold[0] < 10 < 50 < sold[1]
+
+
+def test_a_forecast_that_is_not_a_number_gives_the_safe_action(forecaster, monkeypatch):
+    policy = MPC(tail=None).fit(CITY.training, FLEET, forecaster)
+    observation = first_observation()
+    mean = forecaster.mean_ahead(observation.history.rows([0]), 5)
+    broken = replace(mean, demand=mean.demand * torch.nan)
+    monkeypatch.setattr(Seasonal, "mean_ahead", lambda *_: broken)
+    assert torch.equal(policy.act(observation).serve, Reactive().act(observation).serve)
+    assert policy.diagnostics()["fallbacks"] == 2

@@ -10,12 +10,14 @@ from torchfleet.model.state import FleetState
 from torchfleet.policies.rules import Greedy, Reactive
 from torchfleet.simulate.flow import observe, simulate, step
 from torchfleet.simulate.referee import violations
-from torchfleet.solvers import extensive
+from torchfleet.solvers import decomposition, extensive, pricing
 from torchfleet.solvers.benders import Benders, solve_by_benders
+from torchfleet.solvers.curvature import Curvature
 from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.solvers.extensive import solve_extensive
 from torchfleet.solvers.lookahead import LookAhead, Tail
 from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.solvers.stage import Stage
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.uncertainty.tree import ScenarioTree
 
@@ -59,6 +61,16 @@ def test_the_three_solvers_agree_and_their_bounds_never_cross(seed):
         assert plan.lower.item() - 1e-3 <= optimum <= plan.upper.item() + 1e-3
     assert priced.gap.item() <= 0.005
     assert benders.gap.item() <= 1e-5
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_descent_for_other_devices_reaches_the_optimum_too(seed, monkeypatch):
+    monkeypatch.setattr(decomposition, "curvature_of", Curvature)
+    monkeypatch.setattr(pricing, "stage_of", lambda routes, slots: Stage(routes))
+    problem, _ = random_tree_problem(seed)
+    plan = solve_by_prices(problem, gap=0.005, iterations=700)
+    assert plan.lower - 1e-3 <= solve_extensive(problem).upper <= plan.upper + 1e-3
+    assert plan.gap <= 0.005
 
 
 @pytest.mark.parametrize(

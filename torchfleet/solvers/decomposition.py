@@ -4,25 +4,27 @@ import math
 import time
 from collections.abc import Sequence
 from dataclasses import dataclass, fields
-from functools import partial
 from typing import cast
 
 import torch
 from torch import Tensor
 
 from torchfleet.model.network import DRIVES, STAY
-from torchfleet.solvers.lbfgs import BatchedLBFGS, Guess
+from torchfleet.solvers.curvature import Curvature, curvature_of
+from torchfleet.solvers.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead import LookAhead, Plan, relative_gap
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
 from torchfleet.solvers.repair import Flows, feasible_flows
 from torchfleet.solvers.rounding import SoftAction
 
 # Temperatures, in trips' worth. Below the coldest, float32 cannot tell routes apart.
-_HOT, _WARM, _COLDEST = 0.03, 0.015, 2e-5
-_COOLING = 0.7
-_FIRST_ROUND, _ROUND_GROWTH = 18, 1.07  # iterations at one temperature
+_HOT, _WARM, _COLDEST = 0.1, 0.03, 2e-5
+_COOLING = 0.6
+_ROUND_GROWTH = 1.1  # of the iterations at one temperature
 _SETTLING = 24  # iterations before a plan is drawn from prices
-_MEMORY = 20  # steps that L-BFGS remembers
+_MEMORY = 16  # steps that L-BFGS remembers
+_REFIT = 3  # steps between two guesses of the curvature
+_REACH = 4  # temperatures that a price may move in one step
 
 
 @dataclass(frozen=True)
@@ -50,21 +52,15 @@ def solve_by_prices(
     network, dual = problem.network, PricedLookAhead(problem)
     prices, habit = _first_prices(dual, start), _first_habit(dual)
     temperature = network.money_scale * (_WARM if start else _HOT)
-    best, done, length = None, 0, float(_FIRST_ROUND)
-    objective = partial(_objective, dual, temperature, habit, prices)
-    search = BatchedLBFGS(
-        objective, _flat(prices), _guess(dual, prices, habit, temperature), _MEMORY
-    )
+    curvature = curvature_of(dual, prices)
+    best, done, length = None, 0, float(curvature.first_round)
     while True:
-        for _ in range(min(round(length), iterations - done)):
-            if time.perf_counter() > deadline:
-                break
-            search.step()
-            done += 1
-        prices = _shaped(search.point, prices)
+        steps = round(length) if iterations - done >= 1.5 * length else iterations - done
+        prices, steps = _descend(dual, curvature, prices, temperature, habit, steps, deadline)
+        done += steps
         stopping = done >= iterations or time.perf_counter() > deadline
-        # The gap is seldom less than the temperature, so a careful plan would come too soon.
-        if stopping or temperature <= gap * network.money_scale:
+        # The gap is a little more than the temperature, so a careful plan would come too soon.
+        if stopping or temperature <= 0.8 * gap * network.money_scale:
             steps = min(_SETTLING, iterations // 4)
             settled = _settled(dual, prices, temperature, habit, steps, deadline)
             flows = feasible_flows(dual, dual.respond(settled, temperature, habit), temperature)
@@ -73,11 +69,8 @@ def solve_by_prices(
                 return best
         else:
             flows = feasible_flows(dual, dual.respond(prices, temperature, habit), temperature, 3)
-        habit = _habit_of(dual, flows)
-        sharper = min(1 / _COOLING, temperature / (network.money_scale * _COLDEST))
-        temperature, length = temperature / sharper, length * _ROUND_GROWTH
-        objective = partial(_objective, dual, temperature, habit, prices)
-        search.restart(objective, _guess(dual, prices, habit, temperature), sharper)
+        habit, length = _habit_of(dual, flows), length * _ROUND_GROWTH
+        temperature = max(_COOLING * temperature, _COLDEST * network.money_scale)
 
 
 def _first_prices(dual: PricedLookAhead, start: Sequence[Tensor]) -> Prices:
@@ -122,22 +115,35 @@ def _offered(dual: PricedLookAhead, used: Tensor) -> Tensor:
     return odds
 
 
-def _guess(dual: PricedLookAhead, prices: Prices, habit: Tensor, temperature: float) -> Guess:
-    """The inverse curvature, from roughly how many vehicles answer to each price."""
-    network, tail = dual.problem.network, prices.tail
-    if tail.numel():
-        leaves = dual.chance[:, dual.problem.tree.stages[-1], 0]
-        tail = (leaves * network.vehicles / tail.shape[2]).expand_as(tail)
-    answering = dual.reach * (2 * habit[2].exp2()).clamp(max=1)
-    expected = dual.chance * answering.clamp(0.3, max(1, network.vehicles))
-    return (temperature / _flat(Prices(expected, tail))).mul
+def _descend(
+    dual: PricedLookAhead,
+    curvature: Curvature,
+    start: Prices,
+    temperature: float,
+    habit: Tensor,
+    steps: int,
+    deadline: float,
+) -> tuple[Prices, int]:
+    """The prices after some `steps` at one temperature, and how many there was time for."""
+    tried: list[Tensor] = []
 
+    def objective(point: Tensor) -> tuple[Tensor, Tensor]:
+        response = dual.respond(_shaped(point, start), temperature, habit)
+        play = dual.play(response, temperature)
+        tried[:] = [play.traffic]
+        return response.total, _flat(play.slack)
 
-def _objective(
-    dual: PricedLookAhead, temperature: float, habit: Tensor, like: Prices, point: Tensor
-) -> tuple[Tensor, Tensor]:
-    response = dual.respond(_shaped(point, like), temperature, habit)
-    return response.total, _flat(dual.slack(response, temperature))
+    def guess(gradient: Tensor) -> Tensor:
+        return _flat(curvature(_shaped(gradient, start))).mul_(temperature)
+
+    search = BatchedLBFGS(objective, _flat(start), guess, _MEMORY, _REACH * temperature)
+    (traffic,), done = tried, 0
+    while done < steps and time.perf_counter() <= deadline:
+        if done % _REFIT == 0:
+            curvature.fit(traffic, habit)
+        moved = search.step()
+        traffic, done = tried[0].where(moved.view(-1, 1, 1, 1), traffic), done + 1
+    return _shaped(search.point, start), done
 
 
 def _settled(
@@ -161,8 +167,8 @@ def _settled(
         if time.perf_counter() > deadline:
             break
         response = dual.respond(Prices(price + 0.85 * speed, prices.tail), temperature, habit)
-        supply = dual.supply(response, temperature) + 0.02
-        used = (supply - dual.slack(response, temperature).capacity / dual.chance).clamp_(min=0.02)
+        _, _, supply, slack = dual.play(response, temperature).traffic
+        supply, used = supply + 0.02, (supply - slack).clamp_(min=0) + 0.02
         rising, last = response.total.view_as(last) > last, response.total.view_as(last)
         rate = torch.where(rising, 0.75 * rate, rate)
         speed = 0.85 * speed * ~rising + rate * (used / supply).log2_().clamp_(-2, 2)

@@ -4,6 +4,7 @@
 its own curvature and step length, and a step that fails is retried shorter in the next iteration.
 """
 
+import math
 from collections import deque
 from collections.abc import Callable
 
@@ -17,29 +18,29 @@ _SCALES = (0.1, 2)  # how far one step's curvature may overrule the guess
 
 
 class BatchedLBFGS:
-    """Minimises a smooth convex `objective`, starting from a `guess` that may change as it goes."""
+    """Minimises a smooth convex `objective`, starting from a `guess` that may change as it goes.
 
-    def __init__(self, objective: Objective, start: Tensor, guess: Guess, memory: int) -> None:
-        self._objective, self._guess = objective, guess
+    It remembers the last `memory` steps, and in one step moves no variable by more than `reach`.
+    """
+
+    def __init__(
+        self,
+        objective: Objective,
+        start: Tensor,
+        guess: Guess,
+        memory: int,
+        reach: float = math.inf,
+    ) -> None:
+        self._objective, self._guess, self._reach = objective, guess, reach
         self.point = start
         self.value, self._gradient = objective(start)
         self._length = start.new_ones(len(start), 1)
         self._scale = 0.5 * self._length
         self._memory: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
 
-    def restart(self, objective: Objective, guess: Guess, sharper: float) -> None:
-        """Go on with a like objective whose curvature is `sharper` times the last one's."""
-        self._objective, self._guess = objective, guess
-        self.value, self._gradient = objective(self.point)
-        self._length = torch.ones_like(self._length)
-        pairs = [
-            (move / sharper, change, inverse * sharper) for move, change, inverse in self._memory
-        ]
-        self._memory = deque(pairs, self._memory.maxlen)
-
     def step(self) -> Tensor:
         """Evaluate the objective at one new point. Gives the rows `[batch]` that move there."""
-        move = self._direction().mul_(self._length)
+        move = self._direction().mul_(self._length).clamp_(-self._reach, self._reach)
         value, gradient = self._objective(self.point + move)
         change = gradient - self._gradient
         curvature = _dot(move, change)

@@ -48,6 +48,14 @@ class Response:
     queue_value: Tensor  # [batch, age, origin, destination]: of a request waiting at the root
 
 
+@dataclass(frozen=True)
+class Play:
+    """What follows from a response."""
+
+    slack: Prices  # expected supply less use: the gradient of the total
+    traffic: Tensor  # [sent or limited or supply or slack, batch, node, zone, route]
+
+
 class PricedLookAhead:
     """The dual of one look-ahead problem."""
 
@@ -128,25 +136,27 @@ class PricedLookAhead:
             queue_value,
         )
 
-    def slack(self, response: Response, temperature: float) -> Prices:
-        """Expected supply less use: the gradient of the total. The pass uses up `response`."""
+    def play(self, response: Response, temperature: float) -> Play:
+        """The forward pass, which uses up `response`."""
         problem, tree = self.problem, self.problem.tree
         fleet = problem.state.by_steps_left().float()[:, None]
         sent = []
         for stage, odds in enumerate(response.odds):
             leaving, fleet = self._stages[stage].send(tree.descend(stage, fleet), odds)
             sent.append(leaving)
-        used = torch.cat(sent, 1) * response.limited_share
-        used[..., CHARGE] += used[..., DISCHARGE]
+        every, supply = torch.cat(sent, 1), self._supply(response, temperature)
+        limited = every * response.limited_share
+        slack = supply - limited
+        slack[..., CHARGE] -= limited[..., DISCHARGE]
 
         tail = response.prices.tail
         if problem.tail.slopes is not None and problem.tail.widths is not None:
             wanted = _logistic(problem.tail.slopes - tail[..., None], temperature)
             excess = fleet.sum(4).flatten(2) - wanted @ problem.tail.widths
             tail = self.chance[:, tree.stages[-1], 0] * excess
-        return Prices(self.supply(response, temperature).sub_(used).mul_(self.chance), tail)
+        return Play(Prices(slack * self.chance, tail), torch.stack([every, limited, supply, slack]))
 
-    def supply(self, response: Response, temperature: float) -> Tensor:
+    def _supply(self, response: Response, temperature: float) -> Tensor:
         """`[batch, node, zone, route]`: the capacity that offers itself at these prices."""
         supply = self.capacity * _logistic(response.prices.capacity - response.floor, temperature)
         queue = self.problem.state.waiting.float()[:, None]

@@ -2,7 +2,7 @@
 
 A fleet of the right size is fully used at the peak, and its cost is a small difference of large
 sums. The dual, its bound and its feasible flows are those of `decomposition`. Giving up trees,
-waiting requests and other devices allows compiled passes, and a far better guess of the curvature.
+waiting requests and other devices allows one compiled loop over the day, and a chosen start.
 """
 
 import math
@@ -17,10 +17,10 @@ from torch.nn.functional import softplus
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.solvers.hindsight.passes import Passes
-from torchfleet.solvers.hindsight.potentials import Potentials
 from torchfleet.solvers.kernels import NEVER
 from torchfleet.solvers.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead import LookAhead
+from torchfleet.solvers.potentials import Damping, Potentials
 from torchfleet.solvers.pricing import PricedLookAhead, Prices
 from torchfleet.solvers.repair import Flows, feasible_flows
 from torchfleet.solvers.step import charged
@@ -35,6 +35,7 @@ _IMBALANCE = 0.07  # that ends a temperature of one trip's worth, as a share of 
 # steps, but whether it is bought depends on the prices of all of them.
 _PLACING_HEAT, _SIZING_HEAT_PER_STEP = 10, 1.5
 _ROOMY = 0.7  # parking or plugs with less than this share in use have no price
+_DAMPING = Damping(paying=0.001, imbalance=0.03, always=0)
 _LN2 = math.log(2)
 
 
@@ -96,7 +97,8 @@ class Cooling:
         self.iterations = 0
         capacity = self.dual.capacity
         self._first, self._weights = first, np.ones(1) if weights is None else weights
-        self._passes, self._potentials = Passes(self.dual), Potentials(self._network, len(capacity))
+        self._passes = Passes(self.dual)
+        self._potentials = Potentials(self.dual, len(capacity), _DAMPING)
         self._rewards = self.dual.limited_reward.float(), self.dual.open_reward.float()
         self._floor = torch.zeros_like(capacity[0, 0])
         self._floor[:, DRIVES] = -self._network.lost_penalty
@@ -174,19 +176,11 @@ class Cooling:
             if done > 1 and imbalance.abs().sum() < enough:
                 break
             if done < 4 or done % 2 == 0:
-                self._fit_potentials(point, imbalance)
+                flows = point.sent, point.limited, point.supply, imbalance
+                self._potentials.fit(*flows, capacity, self._free)
             moved = search.step()
             point = tried.pop().where(moved, point)
         self._point, self._price, self.start = point, point.price, point.start
-
-    def _fit_potentials(self, point: _Point, imbalance: Tensor) -> None:
-        """Refit the curvature. What is added to it keeps steps short where flows are far off."""
-        capacity = self.dual.capacity
-        padding = 0.1 * capacity.clamp(max=1) + 1e-6
-        paying = point.limited + padding
-        give = point.supply * (1 - point.supply / capacity.clamp(min=1e-9)).clamp(min=0)
-        give += 0.001 * paying + 0.03 * imbalance.abs()
-        self._potentials.fit(point.sent + padding, paying, give, self._free)
 
     def _at(self, price: Tensor) -> _Point:
         """The smooth dual and its flows at `price`."""
