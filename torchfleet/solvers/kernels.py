@@ -65,7 +65,7 @@ def _add(total: np.ndarray, left: np.ndarray, right: np.ndarray, factor: Any) ->
         total[index] += factor * left[index] * right[index]
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
 def choose(
     position: np.ndarray,  # [route, zone, level]
     share_up: np.ndarray,  # as `position`, or empty
@@ -109,7 +109,7 @@ def choose(
             total[cell] += row[cell]
 
 
-@njit(cache=True, fastmath=True, nogil=True)
+@njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
 def send(
     position: np.ndarray,
     share_up: np.ndarray,
