@@ -181,3 +181,14 @@ def test_a_forecast_that_is_not_a_number_gives_the_safe_action(forecaster, monke
     monkeypatch.setattr(Seasonal, "mean_ahead", lambda *_: broken)
     assert torch.equal(policy.act(observation).serve, Reactive().act(observation).serve)
     assert policy.diagnostics()["fallbacks"] == 2
+
+
+def test_warm_starts_over_a_long_horizon_still_close_the_gap():
+    city = synthetic_city(zones=4, days=9, step_minutes=20, test_days=1)
+    network, seen = build_network(city), []
+    simulate(Reactive(), network, days_of(city.testing, network), watch=lambda o, _: seen.append(o))
+    policy = ScenarioMPC(tail=None, tree=SMALL_TREE, gap=0.015, iterations=200)
+    policy.fit(city.training, None, Seasonal().fit(city.training))
+    for observation in seen[48:51]:
+        policy.act(observation)
+    assert policy.diagnostics()["mean_gap"] <= 0.015

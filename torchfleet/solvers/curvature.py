@@ -8,6 +8,8 @@ from torchfleet.solvers.pricing import PricedLookAhead, Prices
 
 # Forecasts spread thin demand over every route, and a price that few answer to must not run off.
 _DAMPING = Damping(paying=0.03, imbalance=0.3, always=0.03)
+# Until slack is under this share of supply, the flows say little about those of the optimum.
+_NEAR = 0.3
 
 
 class Curvature:
@@ -37,7 +39,10 @@ class Curvature:
 
 
 class PathCurvature(Curvature):
-    """The network's `Potentials` along each scenario, averaged where scenarios share a node."""
+    """The network's `Potentials` along each scenario, averaged where scenarios share a node.
+
+    A day whose prices are still far off gets the plain guess.
+    """
 
     first_round = 12
 
@@ -54,13 +59,17 @@ class PathCurvature(Curvature):
 
     def fit(self, traffic: Tensor, habit: Tensor) -> None:
         """As `Curvature.fit`."""
+        super().fit(traffic, habit)
+        offered, off = ((part.abs() * self._dual.chance).sum((1, 2, 3)) for part in traffic[2:])
+        self._near = (off < _NEAR * offered).view(-1, 1, 1, 1)
         sent, limited, supply, slack = map(self._by_path, traffic)
         self._potentials.fit(sent, limited, supply, slack, self._reach, self._reach > 0)
 
     def _of_capacities(self, slack: Tensor) -> Tensor:
         change = self._potentials(self._by_path(slack / self._dual.chance))
         change = change.view(len(slack), -1, *slack.shape[2:]).mul_(self._shares)
-        return torch.zeros_like(slack).index_add_(1, self._nodes, change)
+        change = torch.zeros_like(slack).index_add_(1, self._nodes, change)
+        return change.where(self._near, super()._of_capacities(slack))
 
     def _by_path(self, values: Tensor) -> Tensor:
         """From `[batch, node, ...]` to `[batch * scenario, stage, ...]`."""

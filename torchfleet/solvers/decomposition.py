@@ -18,7 +18,7 @@ from torchfleet.solvers.repair import Flows, feasible_flows
 from torchfleet.solvers.rounding import SoftAction
 
 # Temperatures, in trips' worth. Below the coldest, float32 cannot tell routes apart.
-_HOT, _WARM, _COLDEST = 0.1, 0.03, 2e-5
+_HOT, _WARM, _COLDEST = 0.1, 0.015, 2e-5
 _COOLING = 0.6
 _ROUND_GROWTH = 1.1  # of the iterations at one temperature
 _SETTLING = 24  # iterations before a plan is drawn from prices
@@ -51,7 +51,9 @@ def solve_by_prices(
     deadline = time.perf_counter() + seconds
     network, dual = problem.network, PricedLookAhead(problem)
     prices, habit = _first_prices(dual, start), _first_habit(dual)
-    temperature = network.money_scale * (_WARM if start else _HOT)
+    # The errors of old prices add up along a vehicle's path, so a long one needs more heat.
+    warm = min(_HOT, _WARM * math.sqrt(max(4, len(dual.steps))))
+    temperature = network.money_scale * (warm if start else _HOT)
     curvature = curvature_of(dual, prices)
     best, done, length = None, 0, float(curvature.first_round)
     while True:
