@@ -42,8 +42,7 @@ def _tables(values: dict[str, Any]) -> dict[str, Table]:
     if days:
         columns = [_costs(plan) for plan in plans.values()]
         rows = [[label, *(column[label] for column in columns)] for label in columns[0]]
-        title = f"Cost of the mean test day, {days[0]} to {days[-1]}; income is negative"
-        tables[title] = Table(["Cost", *plans], rows)
+        tables["Cost of the mean test day"] = Table(["Cost", *plans], rows)
     if values["pairs"]:
         rows = [[p["first"], p["second"], f"{p['shadow_price']:.3g}"] for p in values["pairs"][:5]]
         header = ["Demand", "With", "Shadow price"]
@@ -65,7 +64,11 @@ def _costs(plan: dict[str, Any]) -> dict[str, str]:
 
 
 def _notes(values: dict[str, Any]) -> list[str]:
-    notes = ["± is a 95% interval, paired by day."] if len(values["days"]) > 1 else []
+    days, notes = values["days"], []
+    if days:
+        notes.append(f"Tested on {days[0]} to {days[-1]}; income is negative.")
+    if len(days) > 1:
+        notes.append("± is a 95% interval, paired by day.")
     for name, plan in values["plans"].items():
         if windows := plan.get("windows"):
             most = {k: max(w[k] for w in windows) for k in ("components", "demands", "blocks")}
@@ -84,8 +87,7 @@ def _over_the_day(values: dict[str, Any]) -> list[Chart]:
         lines = [charts.line(name, hours, by[key], colour[name]) for name, by in curves.items()]
         lines.append(charts.line(other, hours, behind[other], charts.GREY, dash="dot"))
         lines[-1]["yaxis"] = "y2"
-        right = charts.axis(other.capitalize(), overlaying="y", side="right", showgrid=False)
         left = charts.axis(unit, rangemode="tozero")
-        figure = charts.figure(lines, x, left, yaxis2=right | {"automargin": True})
+        figure = charts.figure(lines, x, left, yaxis2=charts.right_axis(other.capitalize()))
         drawn.append(Chart(title, "In each step of the mean test day.", [figure], wide=True))
     return drawn

@@ -44,6 +44,12 @@ def axis(title: str, **settings: Any) -> dict[str, Any]:
     return {"title": {"text": literal(title)}, "hoverformat": ",.4~r"} | settings
 
 
+def right_axis(title: str) -> dict[str, Any]:
+    """A second axis over the first, from zero and with round ticks of its own."""
+    beside = {"overlaying": "y", "side": "right", "showgrid": False, "automargin": True}
+    return axis(title, rangemode="tozero", tickmode="auto", **beside)
+
+
 def hours_of_day(step_minutes: int, steps: int) -> tuple[np.ndarray, dict[str, Any]]:
     """The middle of each step, and an axis for them."""
     end = steps * step_minutes / 60
@@ -111,8 +117,7 @@ def charge_and_price(charge: np.ndarray, price: np.ndarray, unit: str, step_minu
         line("Price", hours, price, RED, shape="hvh", width=1.5) | {"yaxis": "y2"},
     ]
     left = axis("State of charge", range=[0, 1], tickformat=".0%", hoverformat=".0%")
-    right = axis(f"Price per {unit}", overlaying="y", side="right", showgrid=False)
-    return figure(data, x, left, yaxis2=right | {"rangemode": "tozero", "tickmode": "auto"})
+    return figure(data, x, left, yaxis2=right_axis(f"Price per {unit}"))
 
 
 def grid_load(bought_kw: np.ndarray, sold_kw: np.ndarray, step_minutes: int) -> Figure:
