@@ -7,7 +7,7 @@ import pytest
 
 import torchfleet as tf
 from tests.interface import interface
-from torchfleet.evaluate.checkpoints import trained_for
+from torchfleet.evaluate.checkpoints import Checkpoints, trained_for
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
 
@@ -54,3 +54,10 @@ def test_a_policy_earns_what_it_did(folder, name, profit):
     )
     # Ties between moves fall differently on other processors.
     assert sum(result.to_dict()["policies"][name]["profit"]) == pytest.approx(profit, rel=0.08)
+
+
+def test_the_checkpoints_that_ship_are_for_the_synthetic_city():
+    shipped = Checkpoints(Path(__file__).parents[1] / "checkpoints/synthetic")
+    city = tf.read_city("synthetic")
+    assert shipped.holds("field", city)
+    assert shipped.holds("adp", city, tf.Fleet())
