@@ -42,6 +42,12 @@ def main():
                 f"{change(price[name], price['reactive'])}; "
                 f"profit over adp {change(one['profit'], days['adp']['profit'])}"
             )
+            if "mean_gap" in one["diagnostics"]:
+                print(
+                    "  mean gap {mean_gap:.2%}, {fallbacks} fallbacks".format_map(
+                        one["diagnostics"]
+                    )
+                )
         less = change(days["scenario-mpc"]["empty_km"], days["robust-mpc"]["empty_km"])
         more = change(days["scenario-mpc"]["profit"], days["mpc"]["profit"])
         print(

@@ -23,6 +23,7 @@ from torchfleet.model.state import FleetState
 from torchfleet.policies.mpc import controller
 from torchfleet.policies.mpc.caution import charge_worth
 from torchfleet.simulate.flow import observe, simulate
+from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.support.errors import SolverError
 
 CITY = toy_city(1, steps=6, days=12)
@@ -192,3 +193,16 @@ def test_warm_starts_over_a_long_horizon_still_close_the_gap():
     for observation in seen[48:51]:
         policy.act(observation)
     assert policy.diagnostics()["mean_gap"] <= 0.015
+
+
+def test_a_warm_start_recovers_from_routes_that_had_no_price():
+    city = synthetic_city(zones=4, days=9, step_minutes=20, test_days=1)
+    fleet = Fleet(vehicles=300)
+    network = build_network(city, fleet)
+    days = days_of(city.testing, network)
+    observation = observe(network, FleetState.at_rest(network, days.start, 24), days)
+    policy = MPC(tail=None, horizon=4).fit(city.training, fleet, Seasonal().fit(city.training))
+    problem = policy.look_ahead(observation)
+    start = solve_by_prices(problem, gap=0.005, iterations=60).hints
+    start[0] = start[0] * (torch.arange(4) != 3)[:, None]
+    assert solve_by_prices(problem, gap=0.005, iterations=60, start=start).gap < 0.03

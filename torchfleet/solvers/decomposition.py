@@ -24,7 +24,9 @@ _ROUND_GROWTH = 1.1  # of the iterations at one temperature
 _SETTLING = 24  # iterations before a plan is drawn from prices
 _MEMORY = 16  # steps that L-BFGS remembers
 _REFIT = 3  # steps between two guesses of the curvature
-_REACH = 4  # temperatures that a price may move in one step
+# Temperatures that a price may move in one step. After a warm start a few prices are a whole fare
+# off, since their routes had no requests a step before, and they must get there while it is warm.
+_REACH, _WARM_REACH, _WARM_ITERATIONS = 4, 20, 30
 
 
 @dataclass(frozen=True)
@@ -58,7 +60,10 @@ def solve_by_prices(
     best, done, length = None, 0, float(curvature.first_round)
     while True:
         steps = round(length) if iterations - done >= 1.5 * length else iterations - done
-        prices, steps = _descend(dual, curvature, prices, temperature, habit, steps, deadline)
+        reach = _WARM_REACH if start and done < _WARM_ITERATIONS else _REACH
+        prices, steps = _descend(
+            dual, curvature, prices, temperature, habit, steps, reach, deadline
+        )
         done += steps
         stopping = done >= iterations or time.perf_counter() > deadline
         # The gap is a little more than the temperature, so a careful plan would come too soon.
@@ -124,6 +129,7 @@ def _descend(
     temperature: float,
     habit: Tensor,
     steps: int,
+    reach: float,
     deadline: float,
 ) -> tuple[Prices, int]:
     """The prices after some `steps` at one temperature, and how many there was time for."""
@@ -138,7 +144,7 @@ def _descend(
     def guess(gradient: Tensor) -> Tensor:
         return _flat(curvature(_shaped(gradient, start))).mul_(temperature)
 
-    search = BatchedLBFGS(objective, _flat(start), guess, _MEMORY, _REACH * temperature)
+    search = BatchedLBFGS(objective, _flat(start), guess, _MEMORY, reach * temperature)
     (traffic,), done = tried, 0
     while done < steps and time.perf_counter() <= deadline:
         if done % _REFIT == 0:
