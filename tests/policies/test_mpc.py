@@ -203,6 +203,8 @@ def test_a_warm_start_recovers_from_routes_that_had_no_price():
     observation = observe(network, FleetState.at_rest(network, days.start, 24), days)
     policy = MPC(tail=None, horizon=4).fit(city.training, fleet, Seasonal().fit(city.training))
     problem = policy.look_ahead(observation)
-    start = solve_by_prices(problem, gap=0.005, iterations=60).hints
-    start[0] = start[0] * (torch.arange(4) != 3)[:, None]
-    assert solve_by_prices(problem, gap=0.005, iterations=60, start=start).gap < 0.03
+    quiet = replace(problem.tree, demand=problem.tree.demand * (torch.arange(4) != 3)[:, None])
+    start = solve_by_prices(replace(problem, tree=quiet), gap=0.005, iterations=60).hints
+    cold, warm = (solve_by_prices(problem, gap=0.005, iterations=60, start=s) for s in ((), start))
+    unpriced = solve_by_prices(problem, gap=0.005, iterations=60, start=[start[0].nan_to_num()])
+    assert warm.gap < cold.gap < unpriced.gap

@@ -24,9 +24,7 @@ _ROUND_GROWTH = 1.1  # of the iterations at one temperature
 _SETTLING = 24  # iterations before a plan is drawn from prices
 _MEMORY = 16  # steps that L-BFGS remembers
 _REFIT = 3  # steps between two guesses of the curvature
-# Temperatures that a price may move in one step. After a warm start a few prices are a whole fare
-# off, since their routes had no requests a step before, and they must get there while it is warm.
-_REACH, _WARM_REACH, _WARM_ITERATIONS = 4, 20, 30
+_REACH = 4  # temperatures that a price may move in one step
 
 
 @dataclass(frozen=True)
@@ -60,10 +58,7 @@ def solve_by_prices(
     best, done, length = None, 0, float(curvature.first_round)
     while True:
         steps = round(length) if iterations - done >= 1.5 * length else iterations - done
-        reach = _WARM_REACH if start and done < _WARM_ITERATIONS else _REACH
-        prices, steps = _descend(
-            dual, curvature, prices, temperature, habit, steps, reach, deadline
-        )
+        prices, steps = _descend(dual, curvature, prices, temperature, habit, steps, deadline)
         done += steps
         stopping = done >= iterations or time.perf_counter() > deadline
         # The gap is a little more than the temperature, so a careful plan would come too soon.
@@ -81,12 +76,16 @@ def solve_by_prices(
 
 
 def _first_prices(dual: PricedLookAhead, start: Sequence[Tensor]) -> Prices:
-    """`start`, or else requests priced at most of their reward, as if vehicles were plentiful."""
+    """`start`, or else requests priced at most of their reward, as if vehicles were plentiful.
+
+    A request that `start` has no price for takes all of it: too low a price draws the whole fleet,
+    while too high a one only loses that request.
+    """
+    price = torch.zeros_like(dual.capacity)
+    price[..., DRIVES] = (1 if start else 0.7) * dual.limited_reward[..., DRIVES].clamp(min=0)
     if start:
-        price = dual.problem.tree.spread(torch.stack(list(start)))
-    else:
-        price = torch.zeros_like(dual.capacity)
-        price[..., DRIVES] = 0.7 * dual.limited_reward[..., DRIVES].clamp(min=0)
+        last = dual.problem.tree.spread(torch.stack(list(start)))
+        price = price.where(last.isnan(), last)
     slopes = dual.problem.tail.slopes
     return Prices(price, price.new_zeros(len(price), 0, 0) if slopes is None else slopes.mean(3))
 
@@ -129,7 +128,6 @@ def _descend(
     temperature: float,
     habit: Tensor,
     steps: int,
-    reach: float,
     deadline: float,
 ) -> tuple[Prices, int]:
     """The prices after some `steps` at one temperature, and how many there was time for."""
@@ -144,7 +142,7 @@ def _descend(
     def guess(gradient: Tensor) -> Tensor:
         return _flat(curvature(_shaped(gradient, start))).mul_(temperature)
 
-    search = BatchedLBFGS(objective, _flat(start), guess, _MEMORY, reach * temperature)
+    search = BatchedLBFGS(objective, _flat(start), guess, _MEMORY, _REACH * temperature)
     (traffic,), done = tried, 0
     while done < steps and time.perf_counter() <= deadline:
         if done % _REFIT == 0:
@@ -212,7 +210,9 @@ def _best_of(
         later = pick(tighter, later, cast(Tensor, old.first_move.later_value))
     gap = relative_gap(flows.objective, upper, dual.problem.network)
     first_move = SoftAction(flows.sent[:, 0], flows.first_level, later)
-    hints = list(tree.stage_means(prices.capacity)[:, 1:]) if len(tree.widths) > 1 else []
+    offered = dual.reach > 0  # elsewhere a price means nothing
+    means = tree.stage_means(prices.capacity * offered) / tree.stage_means(offered.float())
+    hints = list(means[:, 1:]) if len(tree.widths) > 1 else []
     return PricedPlan(
         flows.objective, upper, gap, iterations, first_move, None, hints, flows, prices
     )
