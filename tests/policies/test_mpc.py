@@ -195,7 +195,7 @@ def test_warm_starts_over_a_long_horizon_still_close_the_gap():
     assert policy.diagnostics()["mean_gap"] <= 0.015
 
 
-def test_a_warm_start_recovers_from_routes_that_had_no_price():
+def test_a_warm_start_does_not_give_away_routes_that_had_no_price():
     city = synthetic_city(zones=4, days=9, step_minutes=20, test_days=1)
     fleet = Fleet(vehicles=300)
     network = build_network(city, fleet)
@@ -205,6 +205,9 @@ def test_a_warm_start_recovers_from_routes_that_had_no_price():
     problem = policy.look_ahead(observation)
     quiet = replace(problem.tree, demand=problem.tree.demand * (torch.arange(4) != 3)[:, None])
     start = solve_by_prices(replace(problem, tree=quiet), gap=0.005, iterations=60).hints
-    cold, warm = (solve_by_prices(problem, gap=0.005, iterations=60, start=s) for s in ((), start))
-    unpriced = solve_by_prices(problem, gap=0.005, iterations=60, start=[start[0].nan_to_num()])
-    assert warm.gap < cold.gap < unpriced.gap
+    assert start[0][:, 3, :4].isnan().all()
+    warm, underpriced = (
+        solve_by_prices(problem, gap=0.005, iterations=0, start=[prices])
+        for prices in (start[0], start[0].nan_to_num())
+    )
+    assert warm.upper < 0.8 * underpriced.upper
