@@ -1,5 +1,5 @@
 # The controllers at the sizes of Jacobsen et al. (their Table 3): 20 steps, no learned tail, and
-# 1,125 scenarios. A decision of scenario-mpc then takes a minute or two on one core.
+# 1,125 scenarios. A decision of scenario-mpc then takes about two minutes on one core.
 policy:
   mpc: &horizon
     horizon: 20
