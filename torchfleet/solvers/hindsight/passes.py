@@ -1,6 +1,6 @@
 """The two passes of the price decomposition over whole days, each as one compiled loop.
 
-They compute what `PricedLookAhead.respond` and `slack` do. Here they run for a few days at a time
+They compute what `PricedLookAhead.respond` and `play` do. Here they run for a few days at a time
 and thousands of times over, where even one call for each of 144 steps is mostly overhead.
 """
 
