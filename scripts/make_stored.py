@@ -11,9 +11,9 @@ from pathlib import Path
 
 import torchfleet as tf
 from tests.interface import interface
-from torchfleet.evaluate.checkpoints import Checkpoints
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
+from torchfleet.study.checkpoints import Checkpoints
 
 SHORT = {"horizon": 2, "iterations": 4}
 SMALL = {

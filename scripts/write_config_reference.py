@@ -6,9 +6,9 @@ from typing import get_args
 
 from pydantic import BaseModel
 
-from torchfleet.evaluate.study import Study
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
+from torchfleet.study.config import Study
 
 PAGE = Path(__file__).parents[1] / "docs/config.md"
 OPENING = """# Config

@@ -7,9 +7,9 @@ from typing import get_args
 from pydantic import BaseModel
 
 from torchfleet.cli.main import app
-from torchfleet.evaluate.study import Study, built_in_configs
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
+from torchfleet.study.config import Study, built_in_configs
 
 MODULES = ("torchfleet", "torchfleet.balancing", "torchfleet.gym")
 METHODS = {

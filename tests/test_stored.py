@@ -7,9 +7,9 @@ import pytest
 
 import torchfleet as tf
 from tests.interface import interface
-from torchfleet.evaluate.checkpoints import Checkpoints, trained_for
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
+from torchfleet.study.checkpoints import Checkpoints, trained_for
 
 EXPECTED = {
     path.parent: json.loads(path.read_text())

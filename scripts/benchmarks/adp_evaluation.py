@@ -15,7 +15,7 @@ from common import announce, peak_gb, real_input, timed
 import torchfleet as tf
 from torchfleet.model.network import PLUGGED
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.step_exact import straight_pieces
+from torchfleet.solvers.step.exact import straight_pieces
 from torchfleet.uncertainty.days import DaySampler
 
 COST_UNITS = 10_000  # OR-Tools takes whole costs

@@ -8,12 +8,12 @@ import torch
 from common import announce, timed
 
 import torchfleet as tf
-from torchfleet.data.hong_kong import SYSTEMS
-from torchfleet.evaluate.study import load_study
+from torchfleet.data.builtin.hong_kong import SYSTEMS
 from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.induction import BackwardInduction, Chances
 from torchfleet.policies.registry import POLICIES
 from torchfleet.simulate.flow import simulate
+from torchfleet.study.config import load_study
 from torchfleet.support.intervals import mean_interval
 from torchfleet.uncertainty.days import DaySampler
 

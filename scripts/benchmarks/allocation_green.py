@@ -9,8 +9,8 @@ import numpy as np
 from common import announce, real_input
 
 from torchfleet.data.prepare import prepare_city
-from torchfleet.evaluate.study import load_study
 from torchfleet.planning.allocation import allocate
+from torchfleet.study.config import load_study
 from torchfleet.support.intervals import mean_interval
 
 PLANS = "robust,average,clusters,worst,unrestricted,independent,partial-covariance,partial-shadow"

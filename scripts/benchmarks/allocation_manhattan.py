@@ -13,11 +13,11 @@ import numpy as np
 import polars as pl
 from common import announce, peak_gb, real_input, timed
 
-from torchfleet.data.geometry import km_between
+from torchfleet.data.places.geometry import km_between
 from torchfleet.data.store import save_city
-from torchfleet.evaluate.study import load_study
 from torchfleet.model.city import City
 from torchfleet.planning.allocation import allocate
+from torchfleet.study.config import load_study
 
 # Taxi zones of New York's Taxi and Limousine Commission. Neighbours follow the paper's Table 1.
 REGIONS = {

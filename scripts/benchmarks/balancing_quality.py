@@ -11,9 +11,9 @@ from torchfleet.evaluate.fairness import FairnessMeter
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
-from torchfleet.policies.balancing.learned import Learned
+from torchfleet.policies.balancing.learned.policy import Learned
+from torchfleet.policies.balancing.learned.rollout import realised_cost
 from torchfleet.policies.balancing.policy import Balance, BalanceDRO, BalanceRobust
-from torchfleet.policies.balancing.rollout import realised_cost
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.flow import simulate
 from torchfleet.support.intervals import mean_interval

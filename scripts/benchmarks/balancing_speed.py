@@ -14,7 +14,7 @@ from torchfleet.data.prepare import read_city
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
-from torchfleet.policies.balancing.layer import BalancingLayer
+from torchfleet.policies.balancing.learned.layer import BalancingLayer
 from torchfleet.policies.balancing.policy import Balance, BalanceDRO
 from torchfleet.policies.balancing.problem import Situation
 from torchfleet.policies.balancing.program import BalancingProgram

@@ -15,9 +15,9 @@ import numpy as np
 import polars as pl
 from common import announce, timed
 
-from torchfleet.data.synthetic import synthetic_city
-from torchfleet.evaluate.decide import Dispatcher
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.live.dispatcher import Dispatcher
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.registry import POLICIES
 

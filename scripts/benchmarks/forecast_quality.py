@@ -13,10 +13,10 @@ from dataclasses import replace
 import numpy as np
 from common import announce, real_input
 
-from torchfleet.data.plug_use import plug_city
+from torchfleet.data.charging.plug_use import plug_city
 from torchfleet.data.prepare import read_city
-from torchfleet.forecast.backtest import backtest
 from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.forecast.scoring.backtest import backtest
 
 
 def cpu_timed(work):

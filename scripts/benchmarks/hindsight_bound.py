@@ -14,10 +14,10 @@ import torchfleet as tf
 from torchfleet.evaluate.bound import hindsight_bound
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
-from torchfleet.solvers.decomposition import solve_by_prices
 from torchfleet.solvers.highs import solve
-from torchfleet.solvers.lookahead import LookAhead
-from torchfleet.solvers.tree_program import TreeProgram
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.problem import LookAhead
+from torchfleet.solvers.lookahead.tree_program import TreeProgram
 
 
 def with_highs(problem, method, limit):

@@ -8,10 +8,10 @@ import argparse
 from common import announce, peak_gb, real_input, timed
 
 import torchfleet as tf
-from torchfleet.evaluate.pipeline import Pipeline
-from torchfleet.evaluate.study import load_study
 from torchfleet.model.days import days_of
 from torchfleet.simulate.flow import simulate
+from torchfleet.study.config import load_study
+from torchfleet.study.pipeline import Pipeline
 
 FIRST_STEP = 102
 

@@ -6,8 +6,8 @@ import numpy as np
 from common import announce, real_input
 
 import torchfleet as tf
-from torchfleet.evaluate.pipeline import Pipeline
-from torchfleet.evaluate.study import load_study
+from torchfleet.study.config import load_study
+from torchfleet.study.pipeline import Pipeline
 from torchfleet.support.intervals import mean_interval
 
 

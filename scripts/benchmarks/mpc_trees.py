@@ -17,8 +17,8 @@ import torchfleet as tf
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.benders import solve_by_benders
-from torchfleet.solvers.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.benders import solve_by_benders
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
 
 STEP = 102
 

@@ -102,7 +102,7 @@ def measure(what, folder, months):
     if what == "prepare":
         import sklearn.cluster  # noqa: F401
 
-        import torchfleet.data.trips  # noqa: F401
+        import torchfleet.data.trips.build  # noqa: F401
         from torchfleet.data.prepare import read_city
         from torchfleet.data.store import save_city
 

@@ -23,8 +23,8 @@ from common import announce, timed
 from torchfleet.data.prepare import read_city
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.rules import Reactive
-from torchfleet.simulate.replay.run import replay
-from torchfleet.simulate.replay.settings import ReplaySettings
+from torchfleet.street.replay import replay
+from torchfleet.street.settings import ReplaySettings
 
 LOGS = "run states events instructions stats station_capacities time_step_stats"
 HIVE = """

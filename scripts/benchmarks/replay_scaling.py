@@ -9,10 +9,10 @@ from functools import partial
 
 from common import announce, timed
 
-from torchfleet.data.synthetic import synthetic_city
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.rules import Reactive
-from torchfleet.simulate.replay.run import replay
+from torchfleet.street.replay import replay
 
 
 def main():

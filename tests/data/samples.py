@@ -5,7 +5,7 @@ from datetime import datetime, timedelta
 import numpy as np
 import polars as pl
 
-from torchfleet.data.geometry import km_between
+from torchfleet.data.places.geometry import km_between
 
 CORNERS = np.array([[52.50, 13.30], [52.50, 13.45], [52.57, 13.38]])
 ZONES = pl.DataFrame(

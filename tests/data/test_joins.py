@@ -5,10 +5,10 @@ import polars as pl
 import pytest
 
 from tests.data.samples import ZONES, assert_accounted, saved, trips
-from torchfleet.data.plug_use import plug_city
+from torchfleet.data.charging.plug_use import plug_city
 from torchfleet.data.prepare import read_city
 from torchfleet.data.store import save_city
-from torchfleet.data.traces import read_traces
+from torchfleet.data.trips.traces import read_traces
 from torchfleet.support.errors import InputError
 
 START = datetime(2024, 5, 13)

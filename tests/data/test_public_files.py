@@ -9,12 +9,12 @@ import polars as pl
 import pytest
 
 from tests.data.samples import assert_accounted, saved, trips
-from torchfleet.data.geometry import km_between
-from torchfleet.data.places import read_places
-from torchfleet.data.plug_use import plug_city
+from torchfleet.data.charging.plug_use import plug_city
+from torchfleet.data.places.geometry import km_between
+from torchfleet.data.places.zone_file import read_places
 from torchfleet.data.prepare import read_city
 from torchfleet.data.settings import DataSettings
-from torchfleet.data.traces import read_traces
+from torchfleet.data.trips.traces import read_traces
 
 CENTROIDS = "nyc/zone_centroids.csv"
 

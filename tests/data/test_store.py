@@ -5,10 +5,10 @@ from dataclasses import fields, is_dataclass, replace
 import numpy as np
 import pytest
 
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.case import read_case
 from torchfleet.data.prepare import read_city
 from torchfleet.data.store import load_city, save_city
-from torchfleet.data.synthetic import synthetic_city
 from torchfleet.support.errors import InputError
 
 PAIRS = np.ones((2, 2))

@@ -7,10 +7,10 @@ import polars as pl
 import pytest
 
 from tests.data.samples import CORNERS, ZONES, assert_accounted, assert_same_city, saved, trips
-from torchfleet.data import counting, spool
-from torchfleet.data.gaps import find_gaps
-from torchfleet.data.geometry import km_between
+from torchfleet.data.places.geometry import km_between
 from torchfleet.data.prepare import read_city
+from torchfleet.data.timeline.gaps import find_gaps
+from torchfleet.data.trips import counting, spool
 from torchfleet.support.errors import InputError
 
 ROWS = trips()

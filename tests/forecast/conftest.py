@@ -1,6 +1,6 @@
 import pytest
 
-from torchfleet.data.synthetic import synthetic_city
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.forecast.registry import FORECASTERS
 
 SMALL = {

@@ -7,11 +7,11 @@ import torch
 
 from tests.toys import toy_city
 from torchfleet.cli.main import main
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.store import save_city
-from torchfleet.data.synthetic import synthetic_city
-from torchfleet.forecast.backtest import backtest
 from torchfleet.forecast.base import Forecaster, Marginals, Paths
-from torchfleet.forecast.profile import Profile
+from torchfleet.forecast.dynamics.profile import Profile
+from torchfleet.forecast.scoring.backtest import backtest
 from torchfleet.forecast.seasonal import Seasonal
 from torchfleet.support.errors import InputError
 

@@ -4,9 +4,9 @@ import torch
 from scipy.signal import lfilter
 from sklearn.ensemble import HistGradientBoostingRegressor
 
-from torchfleet.forecast.backtest import backtest
 from torchfleet.forecast.baselines.arima import _fit_each, _fit_vector, _stable
 from torchfleet.forecast.baselines.boosting import Boosting
+from torchfleet.forecast.scoring.backtest import backtest
 
 
 def test_stored_trees_predict_as_scikit_learn_does(monkeypatch):

@@ -7,7 +7,6 @@ import torch
 from scipy import stats
 
 from tests.toys import toy_city
-from torchfleet.forecast.backtest import backtest, history_of
 from torchfleet.forecast.base import before_step
 from torchfleet.forecast.field.lessons import Lessons, deal_folds
 from torchfleet.forecast.field.level import Level
@@ -15,6 +14,7 @@ from torchfleet.forecast.field.model import BayesianField
 from torchfleet.forecast.field.targets import FreePlugs, Requests
 from torchfleet.forecast.field.training import Training
 from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.forecast.scoring.backtest import backtest, history_of
 from torchfleet.support.devices import seeded
 from torchfleet.support.errors import InputError
 

@@ -7,8 +7,8 @@ import numpy as np
 import pytest
 
 from tests.toys import toy_city
-from torchfleet.forecast.backtest import history_of
 from torchfleet.forecast.base import before_step
+from torchfleet.forecast.scoring.backtest import history_of
 from torchfleet.forecast.seasonal import Seasonal
 from torchfleet.forecast.travel import travel_quantiles
 from torchfleet.model.vehicle import Vehicle

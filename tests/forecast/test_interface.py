@@ -10,9 +10,9 @@ import pytest
 import torch
 
 from tests.toys import toy_city
-from torchfleet.forecast.backtest import backtest, history_of
 from torchfleet.forecast.base import before_step
 from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.forecast.scoring.backtest import backtest, history_of
 from torchfleet.model.days import History
 from torchfleet.support.devices import seeded
 from torchfleet.support.errors import InputError

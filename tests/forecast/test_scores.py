@@ -2,9 +2,9 @@ import numpy as np
 import pytest
 from scipy import stats
 
-from torchfleet.forecast.plugs import beta_binomial
-from torchfleet.forecast.profile import Profile
-from torchfleet.forecast.scores import Scores, score_demand, score_plugs
+from torchfleet.forecast.dynamics.plugs import beta_binomial
+from torchfleet.forecast.dynamics.profile import Profile
+from torchfleet.forecast.scoring.scores import Scores, score_demand, score_plugs
 
 
 def by_definition(chances, outcome):

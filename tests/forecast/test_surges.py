@@ -1,10 +1,10 @@
 import numpy as np
 import pytest
 
-from torchfleet.forecast.plugs import Occupancy, beta_binomial
-from torchfleet.forecast.profile import Profile
-from torchfleet.forecast.surge_fit import fit_surges
-from torchfleet.forecast.surges import Surges
+from torchfleet.forecast.dynamics.plugs import Occupancy, beta_binomial
+from torchfleet.forecast.dynamics.profile import Profile
+from torchfleet.forecast.dynamics.surge_fit import fit_surges
+from torchfleet.forecast.dynamics.surges import Surges
 
 
 def surges(city=0.4, origin=0.3, destination=0.2, own=0.0, zones=3):

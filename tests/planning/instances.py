@@ -9,7 +9,7 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.planning.first_stage import FirstStage
 from torchfleet.planning.network import planning_network, whole_day
 from torchfleet.planning.recourse import Recourse, usual_plugs
-from torchfleet.planning.robust import RobustPlanner
+from torchfleet.planning.robust.plans import RobustPlanner
 from torchfleet.planning.settings import AllocationSettings
 
 PAPER_RULES = {

@@ -7,16 +7,16 @@ import pytest
 
 from tests.toys import toy_city
 from torchfleet.cli.main import main
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.store import save_city
-from torchfleet.data.synthetic import synthetic_city
-from torchfleet.evaluate.compare import compare
-from torchfleet.evaluate.study import load_study
 from torchfleet.model.build import build_network
 from torchfleet.model.fleet import Fleet
 from torchfleet.planning.allocation import allocate
 from torchfleet.planning.network import whole_day
 from torchfleet.planning.settings import AllocationSettings, PlanName
 from torchfleet.policies.rules import Greedy
+from torchfleet.study.compare import compare
+from torchfleet.study.config import load_study
 from torchfleet.support.errors import InputError
 
 FLEET = Fleet(levels=4, battery_kwh=12)

@@ -7,9 +7,9 @@ from scipy.optimize import linprog
 from sklearn.decomposition import PCA
 
 from tests.toys import toy_city
-from torchfleet.planning.ambiguity import AmbiguitySet
 from torchfleet.planning.demands import Demands, cluster_days, past_days
 from torchfleet.planning.first_stage import FirstStage, rounded_start
+from torchfleet.planning.robust.ambiguity import AmbiguitySet
 from torchfleet.planning.settings import RobustSettings
 
 

@@ -12,10 +12,10 @@ from torchfleet.planning.average import solve_average
 from torchfleet.planning.extensive import extensive_form
 from torchfleet.planning.scoring import COSTS, score
 from torchfleet.planning.settings import AllocationSettings
-from torchfleet.solvers.extensive import solve_extensive
 from torchfleet.solvers.highs import solve
-from torchfleet.solvers.hindsight.passes import Passes
-from torchfleet.solvers.pricing import PricedLookAhead, Prices
+from torchfleet.solvers.lookahead.extensive import solve_extensive
+from torchfleet.solvers.lookahead.hindsight.passes import Passes
+from torchfleet.solvers.lookahead.pricing import PricedLookAhead, Prices
 
 PEAKY = (0.05, 0.05, 0.9, 0.1)
 SMALL = Fleet(battery_kwh=8, levels=6, charge_kw=25, discharge_kw=8, lost_penalty=3)

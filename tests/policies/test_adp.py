@@ -17,16 +17,16 @@ from torchfleet import (
     compare,
     read_city,
 )
-from torchfleet.data.hong_kong import SYSTEMS
+from torchfleet.data.builtin.hong_kong import SYSTEMS
 from torchfleet.model.build import build_network
 from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.induction import BackwardInduction, Chances
 from torchfleet.policies.adp.separable import marginals_by_perturbation, marginals_from_duals
 from torchfleet.policies.adp.slopes import spar
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.extensive import solve_extensive
-from torchfleet.solvers.lookahead import LookAhead
-from torchfleet.solvers.step_exact import solve_exact
+from torchfleet.solvers.lookahead.extensive import solve_extensive
+from torchfleet.solvers.lookahead.problem import LookAhead
+from torchfleet.solvers.step.exact import solve_exact
 from torchfleet.uncertainty.days import DaySampler
 
 QUICK = {"days_from": "past", "rounds": 5, "days_per_round": 16, "warm_start": False}

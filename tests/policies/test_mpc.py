@@ -23,7 +23,7 @@ from torchfleet.model.state import FleetState
 from torchfleet.policies.mpc import controller
 from torchfleet.policies.mpc.caution import charge_worth
 from torchfleet.simulate.flow import observe, simulate
-from torchfleet.solvers.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
 from torchfleet.support.errors import SolverError
 
 CITY = toy_city(1, steps=6, days=12)

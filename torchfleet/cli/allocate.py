@@ -27,9 +27,9 @@ def allocate(
     common: Common | None = None,
 ) -> None:
     """Choose how many vehicles, where, and how charged, then cost each plan on the test days."""
-    from torchfleet.evaluate.pipeline import Pipeline
-    from torchfleet.evaluate.report.allocation import printed_plans, write_allocation_report
     from torchfleet.planning import allocation
+    from torchfleet.report.allocation import printed_plans, write_allocation_report
+    from torchfleet.study.pipeline import Pipeline
 
     common = common or Common()
     study = study_from(inputs, common, reading, {"allocate.plans": plans})

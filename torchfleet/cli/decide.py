@@ -52,7 +52,7 @@ def decide(
         Print one JSON object, and nothing else, on stdout.
     """
     from torchfleet.data.prepare import prepare_city
-    from torchfleet.evaluate.decide import Dispatcher
+    from torchfleet.live.dispatcher import Dispatcher
     from torchfleet.policies.registry import POLICIES
     from torchfleet.support.spreadsheet import csv_text, write_csv
     from torchfleet.support.storage import write_json

@@ -32,11 +32,11 @@ def forecast(
     online
         With --every, update the field from its posterior instead of refitting it.
     """
-    from torchfleet.evaluate.checkpoints import SUFFIX
-    from torchfleet.evaluate.pipeline import Pipeline
-    from torchfleet.evaluate.report.forecasts import printed_scores, write_forecast_report
-    from torchfleet.forecast.backtest import backtest
     from torchfleet.forecast.registry import FORECASTERS
+    from torchfleet.forecast.scoring.backtest import backtest
+    from torchfleet.report.forecasts import printed_scores, write_forecast_report
+    from torchfleet.study.checkpoints import SUFFIX
+    from torchfleet.study.pipeline import Pipeline
     from torchfleet.support.storage import write_json
 
     common = common or Common()

@@ -11,7 +11,7 @@ from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 if TYPE_CHECKING:
-    from torchfleet.evaluate.study import Study
+    from torchfleet.study.config import Study
 
 Inputs = Annotated[
     str,
@@ -52,7 +52,7 @@ def study_from(
     changes: dict[str, Any] | None = None,
 ) -> "Study":
     """The study that a command line describes. `changes` that are None were not given."""
-    from torchfleet.evaluate.study import is_config, load_study, parse_yaml
+    from torchfleet.study.config import is_config, load_study, parse_yaml
 
     settings = {}
     for pair in common.set:

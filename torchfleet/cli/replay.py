@@ -13,9 +13,9 @@ def replay(
     common: Common | None = None,
 ) -> None:
     """Replay the test days trip by trip, training any policy that has no checkpoint yet."""
-    from torchfleet.evaluate.pipeline import Pipeline
-    from torchfleet.evaluate.replay import replay_study, save_replays, summarise
-    from torchfleet.evaluate.report.riders import printed_replays
+    from torchfleet.report.riders import printed_replays
+    from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.replay import replay_study, save_replays, summarise
 
     common = common or Common()
     pipeline = Pipeline(study_from(inputs, common, reading, {"policies": policies}), common.out)

@@ -12,8 +12,8 @@ from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 if TYPE_CHECKING:
-    from torchfleet.evaluate.pipeline import Pipeline
-    from torchfleet.evaluate.study import Study
+    from torchfleet.study.config import Study
+    from torchfleet.study.pipeline import Pipeline
 
 Samples = Annotated[int | None, Parameter(help="Also play this many days from the forecaster.")]
 SaveActions = Annotated[
@@ -63,7 +63,7 @@ def train(
     common: Common | None = None,
 ) -> None:
     """Train a policy and save it. An interrupted training of adp resumes where it stopped."""
-    from torchfleet.evaluate.pipeline import Pipeline
+    from torchfleet.study.pipeline import Pipeline
 
     common = common or Common()
     study = study_from(inputs, common, reading, {"policies": [policy]})
@@ -100,8 +100,8 @@ def announce(pipeline: "Pipeline", record: str) -> None:
 
 
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
-    from torchfleet.evaluate.pipeline import Pipeline
     from torchfleet.evaluate.table import comparison_tables
+    from torchfleet.study.pipeline import Pipeline
 
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days()

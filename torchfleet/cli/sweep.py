@@ -29,9 +29,9 @@ def sweep(
     common: Common | None = None,
 ) -> None:
     """Run every combination of some settings. Run it again to resume, or to add to the grid."""
-    from torchfleet.evaluate.study import parse_yaml
-    from torchfleet.evaluate.sweep import SWEEP_VERSION, Sweep
-    from torchfleet.evaluate.sweep_table import printed_table
+    from torchfleet.study.config import parse_yaml
+    from torchfleet.study.sweep.run import SWEEP_VERSION, Sweep
+    from torchfleet.study.sweep.table import printed_table
 
     common = common or Common()
     changes: dict[str, Any] = {"policies": policies, "sweep.replay": replay}

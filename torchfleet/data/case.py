@@ -8,9 +8,9 @@ from pathlib import Path
 
 import numpy as np
 
-from torchfleet.data.gaps import find_gaps
 from torchfleet.data.limits import check_grid
 from torchfleet.data.settings import DAY_MINUTES
+from torchfleet.data.timeline.gaps import find_gaps
 from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError

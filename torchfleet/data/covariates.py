@@ -7,14 +7,14 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchfleet.data.clock import DAY_SECONDS, date_of, is_stray, seconds_of
 from torchfleet.data.layouts import COVARIATES
-from torchfleet.data.series import on_city
 from torchfleet.data.settings import DataSettings
-from torchfleet.data.tables import open_tables
-from torchfleet.data.tally import Tally
+from torchfleet.data.timeline.clock import DAY_SECONDS, date_of, is_stray, seconds_of
+from torchfleet.data.timeline.series import on_city
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
+from torchfleet.tables.reader import open_tables
+from torchfleet.tables.tally import Tally
 
 log = logging.getLogger(__name__)
 

@@ -3,14 +3,14 @@
 import logging
 from dataclasses import replace
 
+from torchfleet.data.charging.plug_use import free_plugs_of, read_plug_use
+from torchfleet.data.charging.prices import read_prices
+from torchfleet.data.charging.stations import plugs_by_zone, read_stations
 from torchfleet.data.covariates import read_covariates
-from torchfleet.data.plug_use import free_plugs_of, read_plug_use
-from torchfleet.data.prices import read_prices
 from torchfleet.data.settings import DataSettings
-from torchfleet.data.stations import plugs_by_zone, read_stations
-from torchfleet.data.tally import Tally
 from torchfleet.data.travel import with_travel_times
 from torchfleet.model.city import City
+from torchfleet.tables.tally import Tally
 
 log = logging.getLogger(__name__)
 

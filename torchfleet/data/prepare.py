@@ -9,15 +9,15 @@ from datetime import date
 from pathlib import Path
 from typing import Any
 
+from torchfleet.data.builtin.hong_kong import SYSTEMS, hong_kong
+from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.case import read_case
-from torchfleet.data.files import expand, listed
-from torchfleet.data.hong_kong import SYSTEMS, hong_kong
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.store import city_file, load_city
-from torchfleet.data.synthetic import synthetic_city
 from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
+from torchfleet.tables.files import expand, listed
 
 log = logging.getLogger(__name__)
 
@@ -44,7 +44,7 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     if ready and len(sources) > 1:
         raise InputError(f"{ready[0]}: is a whole city, so it cannot be read with other inputs.")
     if not ready:
-        from torchfleet.data.trips import city_from_trips
+        from torchfleet.data.trips.build import city_from_trips
 
         city = city_from_trips(sources, settings)
     elif os.fspath(ready[0]) == SYNTHETIC:

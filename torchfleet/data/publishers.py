@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchfleet.data.header import plain
+from torchfleet.tables.header import plain
 
 
 @dataclass(frozen=True)

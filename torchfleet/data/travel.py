@@ -7,15 +7,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchfleet.data.estimates import hour_of_steps
 from torchfleet.data.layouts import TRAVEL, TRAVEL_MATRIX
-from torchfleet.data.series import mean_of_known
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
-from torchfleet.data.tables import open_tables
-from torchfleet.data.tally import Tally
-from torchfleet.data.values import Codes, as_ids
+from torchfleet.data.timeline.series import mean_of_known
+from torchfleet.data.trips.estimates import hour_of_steps
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
+from torchfleet.tables.reader import open_tables
+from torchfleet.tables.tally import Tally
+from torchfleet.tables.values import Codes, as_ids
 
 log = logging.getLogger(__name__)
 

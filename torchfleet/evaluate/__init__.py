@@ -1,1 +1,1 @@
-"""Comparing policies, and the studies that do so from end to end."""
+"""Playing policies on the same days, and the results."""

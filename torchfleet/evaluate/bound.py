@@ -9,9 +9,9 @@ from torch import Tensor
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.simulate.batches import plans_per_batch
-from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.hindsight.cooling import Cooling, checks
-from torchfleet.solvers.lookahead import LookAhead, relative_gap
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.hindsight.cooling import Cooling, checks
+from torchfleet.solvers.lookahead.problem import LookAhead, relative_gap
 from torchfleet.support.progress import progress
 
 log = logging.getLogger(__name__)

@@ -1,4 +1,4 @@
-"""The outcome of a comparison: it prints as a table, and saves as JSON and as a report."""
+"""The outcome of a comparison: it prints as a table, and saves as JSON."""
 
 import io
 import os
@@ -18,7 +18,7 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
-from torchfleet.simulate.replay.outcome import Replay
+from torchfleet.street.outcome import Replay
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.storage import PathLike, replacing, write_json
 
@@ -75,12 +75,6 @@ class Result:
                 path = Path(folder, "actions", re.sub(_UNFIT_FOR_FILE_NAMES, "_", name) + ".npz")
                 with replacing(path) as scratch:
                     np.savez_compressed(scratch, allow_pickle=False, **played.actions)
-
-    def save_report(self, path: PathLike) -> None:
-        """Write one HTML file that works offline."""
-        from torchfleet.evaluate.report import write_report
-
-        write_report(self, path, self.replays)
 
     def __repr__(self) -> str:
         text = io.StringIO()

@@ -10,7 +10,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfleet.forecast.profile import Profile
+from torchfleet.forecast.dynamics.profile import Profile
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.support.component import Component

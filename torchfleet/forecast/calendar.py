@@ -6,7 +6,7 @@ from functools import cache
 
 import numpy as np
 
-from torchfleet.data.timezones import homes
+from torchfleet.data.places.timezones import homes
 from torchfleet.support.errors import InputError
 
 SUNDAY = 6

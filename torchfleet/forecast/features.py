@@ -5,7 +5,7 @@ from datetime import date, timedelta
 
 import numpy as np
 
-from torchfleet.data.geometry import km_per_degree
+from torchfleet.data.places.geometry import km_per_degree
 from torchfleet.forecast.frame import Frame
 
 DAILY_HARMONICS = np.array([1, 2, 3, 4, 5, 6, 8, 12, 24])

@@ -7,7 +7,7 @@ from datetime import date
 
 import numpy as np
 
-from torchfleet.data.gaps import find_gaps
+from torchfleet.data.timeline.gaps import find_gaps
 from torchfleet.forecast.calendar import Calendar, days_like_weekend
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError

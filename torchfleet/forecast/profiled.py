@@ -14,11 +14,11 @@ from pydantic import PrivateAttr, field_validator
 from torchfleet.forecast.base import Forecaster, Marginals, Paths
 from torchfleet.forecast.cache import Cache
 from torchfleet.forecast.calendar import Calendar, country_of, public_holidays
+from torchfleet.forecast.dynamics.plugs import Occupancy
+from torchfleet.forecast.dynamics.profile import Profile
+from torchfleet.forecast.dynamics.surge_fit import fit_surges
+from torchfleet.forecast.dynamics.surges import Belief, Surges
 from torchfleet.forecast.frame import Frame, Record
-from torchfleet.forecast.plugs import Occupancy
-from torchfleet.forecast.profile import Profile
-from torchfleet.forecast.surge_fit import fit_surges
-from torchfleet.forecast.surges import Belief, Surges
 from torchfleet.forecast.today import Today, split_history
 from torchfleet.model.city import City
 from torchfleet.model.days import History

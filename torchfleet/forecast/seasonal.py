@@ -9,9 +9,9 @@ from pydantic import PrivateAttr
 from scipy.ndimage import gaussian_filter1d
 
 from torchfleet.forecast.base import Marginals
+from torchfleet.forecast.dynamics.plugs import beta_binomial
+from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile, fit_dispersion
 from torchfleet.forecast.frame import Record
-from torchfleet.forecast.plugs import beta_binomial
-from torchfleet.forecast.profile import LEAST_MEAN, Profile, fit_dispersion
 from torchfleet.forecast.profiled import RECENT_DAYS, Profiled
 from torchfleet.support.storage import Stored
 

@@ -21,7 +21,7 @@ from torchfleet.planning.memory import check_memory
 from torchfleet.planning.network import planning_network, whole_day
 from torchfleet.planning.recourse import Recourse, usual_plugs
 from torchfleet.planning.result import Allocation, AllocationResult
-from torchfleet.planning.robust import RobustPlanner
+from torchfleet.planning.robust.plans import RobustPlanner
 from torchfleet.planning.scoring import Score, score
 from torchfleet.planning.settings import BASELINES, AllocationSettings
 from torchfleet.support.errors import InputError

@@ -14,7 +14,7 @@ import numpy as np
 from torchfleet.model.network import STAY
 from torchfleet.planning.first_stage import FirstStage
 from torchfleet.planning.recourse import Cuts, Recourse, cuts_at
-from torchfleet.solvers.hindsight.cooling import Cooling, checks
+from torchfleet.solvers.lookahead.hindsight.cooling import Cooling, checks
 from torchfleet.support.progress import progress
 
 

@@ -13,9 +13,9 @@ from torchfleet.model.days import plugs_for_fleet
 from torchfleet.model.network import STAY, Network
 from torchfleet.model.state import FleetState
 from torchfleet.planning.network import PlanningNetwork
-from torchfleet.solvers.hindsight.cooling import Cooling
-from torchfleet.solvers.lookahead import LookAhead, Tail
-from torchfleet.solvers.pricing import PricedLookAhead, Prices
+from torchfleet.solvers.lookahead.hindsight.cooling import Cooling
+from torchfleet.solvers.lookahead.pricing import PricedLookAhead, Prices
+from torchfleet.solvers.lookahead.problem import LookAhead, Tail
 from torchfleet.uncertainty.tree import ScenarioTree
 
 _ITERATIONS = 24  # at each temperature: a bound needs far fewer than feasible flows do

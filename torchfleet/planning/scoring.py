@@ -14,9 +14,9 @@ from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.planning.average import cost_scale
 from torchfleet.planning.network import PlanningNetwork
 from torchfleet.planning.recourse import known_days
-from torchfleet.solvers.hindsight.cooling import Cooling, checks
-from torchfleet.solvers.lookahead import LookAhead
-from torchfleet.solvers.repair import Flows
+from torchfleet.solvers.lookahead.hindsight.cooling import Cooling, checks
+from torchfleet.solvers.lookahead.problem import LookAhead
+from torchfleet.solvers.lookahead.repair import Flows
 
 BATCH = 16  # days solved together; more would wait on the slowest and fall out of the cache
 # The parts of a day's operations cost. Income is negative.

@@ -18,7 +18,7 @@ POLICIES: Registry[BasePolicy] = Registry(
         "balance": "torchfleet.policies.balancing.policy:Balance",
         "balance-robust": "torchfleet.policies.balancing.policy:BalanceRobust",
         "balance-dro": "torchfleet.policies.balancing.policy:BalanceDRO",
-        "learned": "torchfleet.policies.balancing.learned:Learned",
+        "learned": "torchfleet.policies.balancing.learned.policy:Learned",
     },
 )
 

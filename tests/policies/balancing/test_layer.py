@@ -4,7 +4,7 @@ import pytest
 import torch
 
 from tests.policies.balancing.instances import random_layout, random_situation
-from torchfleet.policies.balancing.layer import BalancingLayer
+from torchfleet.policies.balancing.learned.layer import BalancingLayer
 from torchfleet.policies.balancing.problem import Situation, VehicleType
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.support.errors import InputError

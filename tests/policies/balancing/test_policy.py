@@ -15,9 +15,9 @@ from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.state import FleetState
 from torchfleet.policies.balancing.calibrate import tighten
-from torchfleet.policies.balancing.learned import Learned
+from torchfleet.policies.balancing.learned.policy import Learned
+from torchfleet.policies.balancing.learned.rollout import FluidFleet, Starts, realised_cost
 from torchfleet.policies.balancing.policy import Balance, BalanceDRO, BalanceRobust
-from torchfleet.policies.balancing.rollout import FluidFleet, Starts, realised_cost
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.flow import observe, simulate

@@ -9,8 +9,8 @@ import torch
 from pydantic import PrivateAttr
 
 from torchfleet.forecast.base import Marginals
+from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile, fit_dispersion
 from torchfleet.forecast.frame import Record
-from torchfleet.forecast.profile import LEAST_MEAN, Profile, fit_dispersion
 from torchfleet.forecast.seasonal import Seasonal
 from torchfleet.forecast.today import Today
 from torchfleet.support.devices import seeded

@@ -12,6 +12,8 @@ from torch import Tensor
 
 from torchfleet.forecast.base import Marginals
 from torchfleet.forecast.cache import Cache
+from torchfleet.forecast.dynamics.plugs import beta_binomial
+from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile
 from torchfleet.forecast.features import pair_features, time_features, zone_features
 from torchfleet.forecast.field.details import Details
 from torchfleet.forecast.field.ensemble import Ensemble
@@ -22,8 +24,6 @@ from torchfleet.forecast.field.network import Towers
 from torchfleet.forecast.field.settings import FieldSettings
 from torchfleet.forecast.field.targets import FreePlugs, Requests, Target
 from torchfleet.forecast.frame import Frame, Record
-from torchfleet.forecast.plugs import beta_binomial
-from torchfleet.forecast.profile import LEAST_MEAN, Profile
 from torchfleet.forecast.profiled import RECENT_DAYS, Profiled
 from torchfleet.model.city import City
 from torchfleet.support.devices import DeviceLike, choose_device, seeded

@@ -10,7 +10,7 @@ from torchfleet.model.network import DRIVES
 from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.slopes import fit_slopes
 from torchfleet.policies.adp.values import Values
-from torchfleet.solvers.step import StepPrices, StepProblem, route_values, vehicle_values
+from torchfleet.solvers.step.problem import StepPrices, StepProblem, route_values, vehicle_values
 
 _JITTER = 0.25  # relative spread added to the counts at which slopes are observed
 

@@ -25,9 +25,9 @@ from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.rounding import whole_vehicles
-from torchfleet.solvers.step import StepPrices, StepProblem
-from torchfleet.solvers.step_batched import solve_batched
-from torchfleet.solvers.step_exact import solve_exact
+from torchfleet.solvers.step.batched import solve_batched
+from torchfleet.solvers.step.exact import solve_exact
+from torchfleet.solvers.step.problem import StepPrices, StepProblem
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored

@@ -19,8 +19,8 @@ from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.rounding import SoftAction, whole_vehicles
-from torchfleet.solvers.step import StepProblem
-from torchfleet.solvers.step_batched import solve_batched
+from torchfleet.solvers.step.batched import solve_batched
+from torchfleet.solvers.step.problem import StepProblem
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored

@@ -23,9 +23,9 @@ from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.rounding import whole_vehicles
-from torchfleet.solvers.step import StepPrices, StepProblem, vehicle_values
-from torchfleet.solvers.step_cells import solve_by_cells
-from torchfleet.solvers.step_exact import ExactStep, solve_exact
+from torchfleet.solvers.step.cells import solve_by_cells
+from torchfleet.solvers.step.exact import ExactStep, solve_exact
+from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored

@@ -13,7 +13,7 @@ from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
 from torchfleet.policies.adp.slopes import segment_edges, slopes_given
-from torchfleet.solvers.step import StepProblem
+from torchfleet.solvers.step.problem import StepProblem
 from torchfleet.support.devices import map_tensors
 
 

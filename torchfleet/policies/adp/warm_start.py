@@ -5,9 +5,9 @@ import torch
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.policies.adp.values import Values
-from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.lookahead import LookAhead
-from torchfleet.solvers.pricing import PricedLookAhead
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.pricing import PricedLookAhead
+from torchfleet.solvers.lookahead.problem import LookAhead
 
 _ITERATIONS = 60  # rough prices will do: learning soon replaces them
 

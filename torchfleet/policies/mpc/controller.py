@@ -31,10 +31,10 @@ from torchfleet.policies.mpc.framing import frame, in_city_plugs
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.batches import plans_per_batch
-from torchfleet.solvers.benders import Benders, solve_by_benders
-from torchfleet.solvers.decomposition import solve_by_prices
-from torchfleet.solvers.extensive import solve_extensive
-from torchfleet.solvers.lookahead import LookAhead, Plan, join_plans
+from torchfleet.solvers.lookahead.benders import Benders, solve_by_benders
+from torchfleet.solvers.lookahead.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.extensive import solve_extensive
+from torchfleet.solvers.lookahead.problem import LookAhead, Plan, join_plans
 from torchfleet.solvers.rounding import whole_vehicles
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError, SolverError

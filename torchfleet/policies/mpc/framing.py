@@ -11,7 +11,7 @@ from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.slopes import slopes_given
 from torchfleet.policies.adp.values import Values
-from torchfleet.solvers.lookahead import LookAhead, Tail
+from torchfleet.solvers.lookahead.problem import LookAhead, Tail
 from torchfleet.uncertainty.growing import Future
 from torchfleet.uncertainty.tree import ScenarioTree
 

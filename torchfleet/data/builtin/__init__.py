@@ -1,0 +1,1 @@
+"""Cities that need no files."""

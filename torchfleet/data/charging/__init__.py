@@ -1,0 +1,1 @@
+"""Stations, their use, and the price of power."""

@@ -1,0 +1,133 @@
+"""Electricity prices, from a market's time series or from a daily profile."""
+
+import re
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.layouts import PRICES
+from torchfleet.data.settings import DAY_MINUTES, DataSettings
+from torchfleet.data.timeline.clock import (
+    DAY_SECONDS,
+    day_number,
+    is_stray,
+    seconds_of,
+    was_skipped,
+)
+from torchfleet.data.timeline.series import on_city, usual_interval
+from torchfleet.model.city import City
+from torchfleet.support.errors import InputError
+from torchfleet.support.settings import suggest
+from torchfleet.tables.header import plain
+from torchfleet.tables.reader import Table, open_tables
+from torchfleet.tables.tally import Tally
+from torchfleet.tables.times import NO_DATE, is_dateless
+
+_DEAREST_KWH = 1.5  # no market's usual MWh is this cheap
+
+
+def read_prices(city: City, settings: DataSettings) -> tuple[np.ndarray, dict[str, Any]]:
+    """The price of a kWh `[day, step]`, and an account of the rows."""
+    tables, tally = open_tables(settings.prices, [PRICES], settings), Tally()
+    name = str(settings.prices[0])
+    parts = [_one_zone(table, table.read(tally), tally) for table in tables]
+    if _is_profile(parts[0]):
+        if len(tables) > 1:
+            raise InputError(f"{name}: is a daily profile, so it cannot be joined to other prices.")
+        day = _profile(tables[0], parts[0], city.step_minutes)
+        return np.tile(day, (city.days, 1)), tally.summary() | {"kind": "daily profile"}
+    series = []
+    for table, rows in zip(tables, parts, strict=True):
+        if _is_profile(rows):
+            raise InputError(f"{table.name}: has no dates. Pass --columns price_time=NAME.")
+        faults = {
+            "no time": pl.col("price_time").is_null(),
+            "stray date": is_stray("price_time"),
+            "no price": pl.col("price").is_null(),
+        }
+        rows = tally.sift(rows, faults)
+        series.append(rows.select("price_time", price=_per_kwh(table, rows["price"])))
+    rows = pl.concat(series)
+    if not len(rows):
+        raise InputError(f"{name}: holds no usable price ({tally.reasons()}).")
+    seconds = seconds_of(rows["price_time"])
+    stamps = settings.price_stamps or _stamps(tables[0], seconds)
+    if stamps == "end":  # the interval that ends as the clock jumps is stamped an hour late
+        before = rows["price_time"].dt.offset_by("-1s")
+        seconds = seconds - 3600 * was_skipped(before, city.timezone).to_numpy()
+    prices, filled = on_city(name, seconds, rows["price"].to_numpy(), city, stamps == "end")
+    return prices, tally.summary() | {"kind": "series", "stamps": stamps, "filled_steps": filled}
+
+
+def _one_zone(table: Table, rows: pl.DataFrame, tally: Tally) -> pl.DataFrame:
+    wanted = table.settings.price_zone
+    zones = (
+        rows["price_zone"].drop_nulls().unique().sort().to_list() if "price_zone" in rows else []
+    )
+    if not zones or (len(zones) == 1 and wanted is None):
+        return rows
+    if wanted is None:
+        if "price_time" not in rows or rows["price_time"].n_unique() > len(rows) * 0.75:
+            return rows  # one row for each time: the column labels periods, not markets
+        raise InputError(
+            f"{table.name}: lists prices for {len(zones)} zones: {', '.join(zones[:30])}.\n"
+            "Choose one with --price-zone."
+        )
+    same = [zone for zone in zones if plain(zone) == plain(wanted)]
+    if not same:
+        raise InputError(f'{table.name}: has no price zone "{wanted}". {suggest(wanted, zones)}')
+    return tally.sift(rows, {"another zone": ~pl.col("price_zone").is_in(same).fill_null(False)})
+
+
+def _per_kwh(table: Table, prices: pl.Series) -> pl.Series:
+    name = table.column("price")
+    named = re.search(r"[km]wh", name.lower())
+    unit = table.settings.price_unit or (named and named.group())
+    usual = np.median(prices.abs().to_numpy()) if len(prices) else 0
+    if not unit and usual > _DEAREST_KWH:
+        raise InputError(
+            f'{table.name}: cannot tell whether "{name}", about {usual:.4g}, is for a kWh or '
+            "a MWh.\nPass --price-unit kwh or --price-unit mwh."
+        )
+    cents = re.search(r"(?<![a-z])(ct?|cents?|p|pence|¢)[\s_]*(/|per|_)[\s_]*kwh", name.lower())
+    return prices / (1000 if unit == "mwh" else 100 if cents else 1)
+
+
+def _stamps(table: Table, seconds: np.ndarray) -> str:
+    """Times that start just after one midnight and stop on another mark ends of intervals."""
+    first, last = seconds.min() % DAY_SECONDS, seconds.max() % DAY_SECONDS
+    after_midnight = 0 < first <= usual_interval(seconds) and last == 0
+    named = re.search(r"end(ing)?$", plain(table.column("price_time")))
+    return "end" if after_midnight or named else "start"
+
+
+def _is_profile(rows: pl.DataFrame) -> bool:
+    return "price_time" not in rows or rows.select(is_dateless("price_time").all()).item()
+
+
+def _profile(table: Table, rows: pl.DataFrame, step_minutes: int) -> np.ndarray:
+    """`[step]` prices. Each holds until the next, and the last wraps round midnight."""
+    if rows["price"].has_nulls() or ("price_time" in rows and rows["price_time"].has_nulls()):
+        raise InputError(f"{table.name}: a daily profile cannot have a blank time or price.")
+    if "price_time" in rows:
+        seconds = seconds_of(rows["price_time"]) - DAY_SECONDS * day_number(NO_DATE)
+    elif DAY_MINUTES % len(rows) or table.has("date"):
+        raise InputError(
+            f"{table.name}: has {len(rows)} prices and no column of times. List a day evenly "
+            "(24 values are hourly), or pass --columns price_time=NAME."
+        )
+    else:
+        seconds = np.arange(0, DAY_SECONDS, DAY_SECONDS // len(rows))
+    if len(np.unique(seconds)) < len(seconds):
+        raise InputError(
+            f"{table.name}: lists a time of day twice. If another column has the dates, "
+            "pass --columns date=NAME."
+        )
+    order = np.argsort(seconds)
+    minutes = 60 * np.arange(DAY_MINUTES)
+    last = np.searchsorted(seconds[order], minutes, side="right") - 1
+    if "price_time" in rows and (table.settings.price_stamps or _stamps(table, seconds)) == "end":
+        last = (last + 1) % len(rows)
+    prices = _per_kwh(table, rows["price"]).to_numpy()[order][last]
+    return np.asarray(prices.reshape(-1, step_minutes).mean(axis=1))

@@ -1,0 +1,89 @@
+"""Charging stations from a list, and the zones they serve."""
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.layouts import STATIONS
+from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
+from torchfleet.data.places.geometry import nearest
+from torchfleet.data.settings import DataSettings
+from torchfleet.model.city import City
+from torchfleet.support.errors import InputError
+from torchfleet.tables.reader import Table, open_tables
+from torchfleet.tables.tally import Tally
+
+POSITION = ("station_lat", "station_lon")
+REACH_KM = 2.0  # a station farther than this from every trip serves another town
+
+_ELECTRIC = "elec|^ev$"
+_CLOSED = ["p", "t", "planned", "closed", "removed", "temporarily unavailable"]
+
+
+def read_stations(settings: DataSettings, tally: Tally) -> pl.DataFrame:
+    """Open electric stations: `station_lat`, `station_lon`, `plugs`, `station`, `station_alias`."""
+    tables = open_tables(settings.chargers, [STATIONS], settings)
+    stations = pl.concat(_usable(table, tally) for table in tables)
+    if not len(stations):
+        raise InputError(f"{tables[0].name}: holds no usable station ({tally.reasons()}).")
+    return stations
+
+
+def _usable(table: Table, tally: Tally) -> pl.DataFrame:
+    rows = table.read(tally)
+    check_coordinates(table, rows, POSITION)
+    kinds = ["fast_plugs"] if table.settings.fast_plugs_only else ["fast_plugs", "slow_plugs"]
+    if table.settings.fast_plugs_only and not table.has("fast_plugs"):
+        raise InputError(
+            f"{table.name}: does not say which plugs are fast. Pass --columns fast_plugs=NAME."
+        )
+    if table.has("plugs") and not table.settings.fast_plugs_only:
+        kinds = ["plugs"]
+    counted = [kind for kind in kinds if table.has(kind)]
+    rows = rows.with_columns(
+        *(
+            pl.col(c).cast(pl.String) if c in rows else pl.lit(None, pl.String).alias(c)
+            for c in ("station", "station_alias", "fuel", "status")
+        ),
+        plugs=pl.sum_horizontal(counted) if counted else pl.lit(1.0),
+    )
+    faults = {
+        "another fuel": ~pl.col("fuel").str.contains(_ELECTRIC),
+        "not open": pl.col("status").is_in(_CLOSED),
+        "no position": is_nowhere(*POSITION),
+        "no fast plug" if table.settings.fast_plugs_only else "no plug count": pl.col("plugs") == 0,
+        "impossible plug count": ~pl.col("plugs").is_between(1, 10_000) | (pl.col("plugs") % 1 > 0),
+    }
+    rows = tally.sift(rows, faults)
+    return rows.select(*POSITION, pl.col("plugs").cast(pl.Int64), "station", "station_alias")
+
+
+def zones_at(name: str, lat_lon: np.ndarray, city: City) -> np.ndarray:
+    """The zone of each position: that of the nearest end of a training trip, or -1 if far."""
+    if not city.quality.get("real_coordinates", True):
+        raise InputError(
+            f"{name}: cannot be placed in zones that have no position. Pass --zone-file."
+        )
+    points, zones = [city.zone_lat_lon], [np.arange(city.zones)]
+    if (trips := city.training.trips) is not None:
+        points += [trips.pickup_lat_lon, trips.dropoff_lat_lon]
+        zones += [trips.origin, trips.destination]
+    ends = pl.DataFrame(np.concatenate(points).round(3), ["lat", "lon"], orient="row")
+    ends = ends.with_columns(zone=np.concatenate(zones)).group_by("lat", "lon").min()
+    ends = ends.sort("lat", "lon")
+    near, km = nearest(lat_lon, ends.select("lat", "lon").to_numpy())
+    return np.where(km <= REACH_KM, ends["zone"].to_numpy()[near], -1)
+
+
+def plugs_by_zone(name: str, stations: pl.DataFrame, city: City, tally: Tally) -> np.ndarray:
+    """`[zone]` plugs of the stations within the city."""
+    stations = stations.with_columns(
+        zone=zones_at(name, stations.select(POSITION).to_numpy(), city)
+    )
+    stations = tally.sift(stations, {"outside the city": pl.col("zone") < 0})
+    if not len(stations):
+        lat, lon = city.zone_lat_lon.mean(axis=0)
+        raise InputError(
+            f"{name}: no station is within {REACH_KM:g} km of a trip, around {lat:.2f}, {lon:.2f}."
+        )
+    plugs = np.bincount(stations["zone"].to_numpy(), stations["plugs"].to_numpy(), city.zones)
+    return plugs.astype(np.int32)

@@ -1,0 +1,1 @@
+"""Coordinates, shapes and zone files."""

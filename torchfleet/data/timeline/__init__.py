@@ -1,0 +1,1 @@
+"""A city's clock, its days, and series on its grid of steps."""

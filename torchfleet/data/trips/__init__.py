@@ -1,0 +1,1 @@
+"""From trip records and GPS traces to zones, demand and travel times."""

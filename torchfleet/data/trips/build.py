@@ -1,0 +1,199 @@
+"""From trip files to a city: clean the rows, choose the days, make zones, count, estimate."""
+
+import logging
+from collections.abc import Iterator, Sequence
+from datetime import timedelta
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.layouts import PROFILE, TRACES, TRIPS
+from torchfleet.data.limits import check_grid
+from torchfleet.data.places.zone_file import Places, read_places
+from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
+from torchfleet.data.timeline.calendar import ALL_DAYS, Calendar, choose_days
+from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH, date_of, skipped_steps
+from torchfleet.data.timeline.gaps import find_gaps, runs
+from torchfleet.data.trips.cleaning import COORDINATES, ENDS, Cleaner
+from torchfleet.data.trips.counting import Counts, count_trips
+from torchfleet.data.trips.estimates import Estimates, estimate, hour_of_steps, straight_road_km
+from torchfleet.data.trips.profile import draw_trips
+from torchfleet.data.trips.spool import Batch, Spool, spooling
+from torchfleet.data.trips.traces import cut_traces
+from torchfleet.data.trips.unplaced import lay_out
+from torchfleet.data.trips.zoning import Zoning, zone_coordinates, zone_places
+from torchfleet.model.city import City
+from torchfleet.model.trips import Trips
+from torchfleet.support.errors import InputError
+from torchfleet.support.progress import progress
+from torchfleet.support.storage import PathLike
+from torchfleet.tables.reader import Table, city_name, open_tables
+from torchfleet.tables.tally import Tally
+
+log = logging.getLogger(__name__)
+
+
+def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City:
+    """The city of trip tables, GPS traces or a demand profile."""
+    tables = open_tables(sources, [TRIPS, TRACES, PROFILE], settings)
+    name = Path(tables[0].name).name + (f" +{len(tables) - 1}" if len(tables) > 1 else "")
+    timezone = next((table.timezone for table in tables if table.timezone), None)
+    settings = settings.replace(timezone=timezone)
+    for table in tables:
+        table.settings = settings
+    places = read_places(settings.zone_file, settings) if settings.zone_file else None
+    positioned = all(t.layout is TRACES or t.has(*sum(COORDINATES, ())) for t in tables)
+    cleaner = Cleaner(settings, places, Tally(), by_id=places is not None or not positioned)
+    tally, found = cleaner.tally, dict[str, Any]()
+
+    with spooling() as spool:
+        hourly = _read(tables, cleaner, spool, found)
+        if not hourly.any():
+            raise InputError(f"{name}: holds no usable trip ({tally.reasons()}).")
+        calendar = choose_days(name, hourly, settings, tally)
+        zoning = _make_zones(name, spool, calendar, cleaner, found)
+        days, steps = len(calendar.numbers), DAY_MINUTES // settings.step_minutes
+        check_grid(name, days, steps, len(zoning.names))
+        training_trips = int(hourly[calendar.numbers[: calendar.training_days]].sum())
+        counts = count_trips(spool, calendar, zoning, settings.step_minutes, training_trips)
+    tally.dropped[f"over {settings.radius_km:g} km from the city"] += counts.outside
+    if not tally.kept:
+        raise InputError(f"{name}: holds no usable trip ({tally.reasons()}).")
+    if tally.kept < (tally.rows_read - tally.dropped["outside the days asked for"]) / 2 and not any(
+        table.layout is TRACES for table in tables
+    ):
+        log.warning("%s: most rows were dropped (%s).", name, tally.reasons())
+
+    trips = counts.trips
+    past = np.searchsorted(trips.day, calendar.dates[calendar.training_days - 1].toordinal() + 1)
+    estimates = estimate(name, trips[:past], counts.fares[:past], zoning, settings)
+    _fill_unrecorded(trips, estimates, settings.step_minutes)
+    skipped = skipped_steps(calendar.dates, settings.step_minutes, timezone or "UTC")
+    gaps = find_gaps(counts.demand.sum(axis=(2, 3)), calendar.training_days) & ~skipped
+    gaps |= ~calendar.covered[:, hour_of_steps(settings.step_minutes)]
+    quality = tally.summary("trips_kept") | _days_summary(counts, calendar, gaps)
+    quality |= {
+        "files": len(tables),
+        "columns": {role: tables[0].column(role) for role in tables[0].header.roles},
+        "timezone_known": timezone is not None,
+        "distance_units": sorted(set(cleaner.units.values())),
+        "estimated_from": estimates.sources,
+        "thin_pairs": estimates.thin_pairs,
+        "zone_members": zoning.members,
+    }
+    return City(
+        name=city_name(tables),
+        timezone=timezone or "UTC",
+        step_minutes=settings.step_minutes,
+        dates=calendar.dates,
+        test_days=calendar.test_days,
+        zone_names=zoning.names,
+        zone_lat_lon=zoning.lat_lon,
+        demand=counts.demand,
+        observed=~(gaps | skipped),
+        travel_minutes=estimates.travel_minutes,
+        distance_km=estimates.distance_km,
+        fare=estimates.fare,
+        trips=trips,
+        quality=quality | found,
+    )
+
+
+def _read(
+    tables: Sequence[Table], cleaner: Cleaner, spool: Spool, found: dict[str, Any]
+) -> np.ndarray:
+    """Spool the clean trips, and count them by `[day since 1970, hour]`."""
+    hourly = np.zeros(ALL_DAYS * 24, dtype=np.int64)
+    for table, rows in _trip_rows(tables, cleaner.tally, found):
+        if len(rows) and (batch := cleaner.clean(table, rows)):
+            spool.append(batch)
+            hour = batch["second"] // 3600
+            counts = np.bincount(hour - (first := hour.min()))
+            hourly[first : first + len(counts)] += counts
+    return hourly.reshape(-1, 24)
+
+
+def _trip_rows(
+    tables: Sequence[Table], tally: Tally, found: dict[str, Any]
+) -> Iterator[tuple[Table, pl.DataFrame]]:
+    """Rows in the roles of a trip table, whichever kind of table they come from."""
+    with progress("Reading trips", len(tables)) as advance:
+        for table in tables:
+            if table.layout is TRIPS:
+                yield from ((table, rows) for rows in table.batches(tally, advance))
+            elif table.layout is PROFILE:
+                totals = Tally()
+                for rows in draw_trips(table, totals):
+                    tally.rows_read += len(rows)
+                    yield table, rows
+                found["profile"] = totals.summary()
+                advance(1)
+        if traces := [table for table in tables if table.layout is TRACES]:
+            for table, rows, stops in cut_traces(traces, tally):
+                if table.settings.chargers:
+                    found["charging_stops"] = found.get("charging_stops", 0) + len(stops)
+                yield table, rows.drop("dropoff_time").rename({"distance_km": "distance"})
+                advance(1)
+
+
+def _training(spool: Spool, calendar: Calendar, *columns: str) -> Iterator[Batch]:
+    rows = calendar.rows()
+    is_training = (rows >= 0) & (rows < calendar.training_days)
+    for batch in spool.read("second", *columns):
+        keep = is_training.take(batch["second"] // DAY_SECONDS)
+        yield batch if keep.all() else {name: column[keep] for name, column in batch.items()}
+
+
+def _make_zones(
+    name: str, spool: Spool, calendar: Calendar, cleaner: Cleaner, found: dict[str, Any]
+) -> Zoning:
+    settings, ids = cleaner.settings, list(cleaner.zone_ids.known)
+    places = cleaner.places or Places(ids, ids)
+    most = min(settings.zones or DEFAULT_ZONES, len(places.ids) or np.inf)
+    check_grid(name, len(calendar.numbers), DAY_MINUTES // settings.step_minutes, int(most))
+    if not cleaner.by_id:
+        return zone_coordinates(name, _training(spool, calendar, *ENDS), settings)
+    if places.quality:
+        found["zone_file"] = places.quality
+    if places.lat_lon is None:
+        found["real_coordinates"] = False
+        places = lay_out(name, places, _training(spool, calendar, *ENDS, "km", "minutes"))
+    ends = np.zeros((2, len(places.ids)), dtype=np.int64)
+    for batch in _training(spool, calendar, *ENDS):
+        ends += [np.bincount(batch[end], minlength=len(places.ids)) for end in ENDS]
+    return zone_places(name, places, ends, settings)
+
+
+def _fill_unrecorded(trips: Trips, estimates: Estimates, step_minutes: int) -> None:
+    """Give every single trip a distance and a duration, in place."""
+    blank = np.flatnonzero(np.isnan(trips.distance_km))
+    some = trips[blank]
+    km = straight_road_km(some)
+    usual = estimates.distance_km[some.origin, some.destination]
+    trips.distance_km[blank] = np.where(np.isnan(km), usual, km)
+    blank = np.flatnonzero(~(trips.duration_minutes > 0))
+    step = (trips.minute[blank] // step_minutes).astype(int)
+    trips.duration_minutes[blank] = estimates.travel_minutes[
+        step, trips.origin[blank], trips.destination[blank]
+    ]
+
+
+def _days_summary(counts: Counts, calendar: Calendar, gaps: np.ndarray) -> dict[str, Any]:
+    steps = gaps.shape[1]
+
+    def moment(day: int, step: int) -> str:
+        seconds = int(calendar.numbers[day]) * DAY_SECONDS + step * DAY_SECONDS // steps
+        return (EPOCH + timedelta(seconds=seconds)).isoformat(timespec="minutes")
+
+    return {
+        "first_pickup": (EPOCH + timedelta(seconds=counts.first_second)).isoformat(),
+        "last_pickup": (EPOCH + timedelta(seconds=counts.last_second)).isoformat(),
+        "partial_days": [date_of(day).isoformat() for day in calendar.partial],
+        "gaps": [
+            [moment(day, start), moment(day, stop)]
+            for day in np.flatnonzero(gaps.any(axis=1)).tolist()
+            for start, stop in runs(gaps[day])
+        ],
+    }

@@ -1,0 +1,69 @@
+"""What a trip table's numbers mean: the unit of its distances, the rounding of its times."""
+
+import logging
+import re
+
+import numpy as np
+import polars as pl
+
+from torchfleet.data.places.geometry import KM_PER_MILE
+from torchfleet.data.timeline.clock import seconds_of
+from torchfleet.support.errors import InputError
+from torchfleet.tables.reader import Table
+
+log = logging.getLogger(__name__)
+
+KM_PER_UNIT = {"km": 1.0, "miles": KM_PER_MILE, "m": 0.001}
+
+_NAMED = {"km": r"km|kilomet", "miles": r"mile(?!age)|(?<![a-z])mi\b", "m": r"met(er|re)|[\W_]m\b"}
+# A road is no shorter than the straight line, and in a city seldom 1.5 times as long.
+_OVER_STRAIGHT = {"miles": (0.55, 0.94), "km": (0.97, 2.2), "m": (970, 2200)}
+_ROUNDINGS = (60, 30, 15, 10, 5)
+_ENOUGH_ROWS = 200  # to tell rounded times from a short file typed on the hour
+
+
+def distance_unit(table: Table, recorded: np.ndarray, straight_km: np.ndarray | None) -> str:
+    """From the setting, the column's name, the publisher, or else the straight-line km."""
+    name = table.column("distance")
+    named = next((unit for unit, sign in _NAMED.items() if re.search(sign, name.lower())), None)
+    stated = table.settings.distance_unit or named or table.publisher.distance_unit
+    ratio = None
+    if straight_km is not None:
+        usable = (recorded > 0) & (straight_km > 0)
+        long = usable & (straight_km > 3)  # short trips say little when zones are coarse
+        chosen = long if long.sum() >= 10 else usable
+        ratio = np.median(recorded[chosen] / straight_km[chosen]) if chosen.any() else None
+    if stated:
+        if ratio is not None and ratio * KM_PER_UNIT[stated] < 0.9:
+            log.warning(
+                '%s: in %s, "%s" is shorter than the straight line. Check --distance-unit.',
+                *(table.name, stated, name),
+            )
+        return stated
+    for unit, (low, high) in _OVER_STRAIGHT.items():
+        if ratio is not None and low <= ratio <= high:
+            log.warning(
+                '%s: "%s" names no unit; it is %.2f times the straight-line km, so it is read '
+                "as %s. Pass --distance-unit to say otherwise.",
+                *(table.name, name, ratio, unit),
+            )
+            return unit
+    raise InputError(
+        f'{table.name}: cannot tell the unit of "{name}".\nPass --distance-unit km, miles or m.'
+    )
+
+
+def rounding_minutes(table: Table, times: pl.Series) -> int:
+    """The minutes to which a table's times are rounded, or 0."""
+    seconds = seconds_of(times.drop_nulls().head(10_000))
+    stated = table.publisher.rounding_minutes
+    if stated and not (seconds % (60 * stated)).any():
+        return stated
+    if len(seconds) < _ENOUGH_ROWS:
+        return 0
+    if not (seconds % 86_400).any():
+        raise InputError(
+            f'{table.name}: "{table.column("pickup_time")}" has dates, but no times of day. '
+            "If another column has them, pass --columns date=NAME,pickup_time=NAME."
+        )
+    return next((size for size in _ROUNDINGS if not (seconds % (60 * size)).any()), 0)

@@ -1,0 +1,1 @@
+"""How a day departs from its profile: surges of demand, and free plugs."""

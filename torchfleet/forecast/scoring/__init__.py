@@ -1,0 +1,1 @@
+"""Back-tests and scores of forecasts."""

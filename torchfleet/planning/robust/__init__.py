@@ -1,0 +1,1 @@
+"""Allocation against the worst distribution with given moments."""

@@ -1,0 +1,1 @@
+"""Balancing through a convex layer, trained on the cost of its decisions."""

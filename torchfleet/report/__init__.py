@@ -1,0 +1,1 @@
+"""Pages made from results: each is one HTML file that works offline."""

@@ -1,0 +1,128 @@
+"""The sections on what each policy earned, and what it did with the fleet."""
+
+from collections.abc import Mapping
+from statistics import fmean
+from typing import Any
+
+import numpy as np
+
+from torchfleet.evaluate.result import Result
+from torchfleet.evaluate.table import figures
+from torchfleet.report import charts
+from torchfleet.report.page import Chart, Figure, Section
+from torchfleet.street.city_map import zone_map_km
+from torchfleet.support.intervals import plain_interval
+from torchfleet.support.tables import NOTHING, Table, number, plus_minus
+
+Values = dict[str, Any]  # from `Result.to_dict`
+
+
+def headlines(values: Values) -> list[tuple[str, str, str]]:
+    """The best policy in a few figures."""
+    name, baseline = _ranked(values)[0], values["baseline"]
+    best = values["policies"][name]
+    gain = f"{plus_minus(best['gain'])} over {baseline}" if name != baseline else "the baseline"
+    cards = [
+        ("Most profitable", name, f"of {len(values['policies'])} compared"),
+        ("Its profit a day", number(fmean(best["profit"]), ",.0f"), gain),
+        (
+            "Requests it served",
+            number(best["share_served"], ".1%"),
+            f"of {sum(best['requested']):,}",
+        ),
+    ]
+    if best["share_of_bound"] is not None:
+        bound = f"of {fmean(values['bound']):,.0f} with hindsight"
+        cards.insert(2, ("Share of the bound", number(best["share_of_bound"], ".1%"), bound))
+    return cards
+
+
+def comparison(values: Values, colour: Mapping[str, str]) -> Section:
+    """Profit with its intervals, and the share of the hindsight bound."""
+    policies, baseline = {n: values["policies"][n] for n in _ranked(values)}, values["baseline"]
+    height, paired = 90 + 36 * len(policies), len(policies) > 1
+    base = np.array(policies[baseline]["profit"]) * paired
+    daily = {name: np.array(policy["profit"]) - base for name, policy in policies.items()}
+    title = f"Gain over {baseline}" if paired else "Profit"
+    note = "Mean and 95% interval; the small dots are single days."
+    spread = charts.intervals(daily, colour, f"{title}, a day")
+    share = {n: p["share_of_bound"] for n, p in policies.items() if p["share_of_bound"] is not None}
+    drawn = [Chart(title, note, [spread], not share, height)]
+    if share:
+        note = "No policy can beat the bound, which knows each day in advance."
+        drawn.append(
+            Chart("Share of the bound", note, [charts.shares(share, colour)], False, height)
+        )
+    tables = [_table("Test days", policies)]
+    if values["sampled"]:
+        days = len(values["sampled"][baseline]["profit"])
+        tables.append(_table(f"{days} sampled days", values["sampled"]))
+    note = "Means of a day with 95% intervals. All policies met the same days; gains are paired."
+    return Section("Comparison", note, tables, drawn)
+
+
+def day(result: Result, values: Values) -> Section:
+    """The mean day of each policy."""
+    names = _ranked(values)
+    activity, charge, flows, load = zip(*(_day_of(result, name) for name in names), strict=True)
+    drawn = [
+        Chart("Fleet activity", "What the vehicles do in each step.", activity, height=340),
+        Chart(
+            "Charge and price", "All batteries together, and the buying price.", charge, height=340
+        ),
+        Chart(
+            "Zones and relocations",
+            "Discs are requests; arrows are the main empty flows.",
+            flows,
+            height=420,
+        ),
+        Chart("Grid load", "Power at the meter, over all plugs.", load, height=420),
+    ]
+    return Section("The fleet's day", "Means over the test days.", charts=drawn, choices=names)
+
+
+def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:
+    network, city, played = result.network, result.city, result.played[name]
+    mean = {key: entry.double().mean(0).numpy() for key, entry in vars(played.ledger).items()}
+    doing = ("served", "relocated", "charging", "discharging", "standing")
+    vehicles = {
+        "Starting a ride": mean["served"],
+        "Still driving": network.vehicles - sum(mean[key] for key in doing),
+        "Relocating": mean["relocated"],
+        "Charging": mean["charging"],
+        "Discharging": mean["discharging"],
+        "Standing": mean["standing"],
+    }
+    minutes, days = network.step_minutes, len(result.days)
+    capacity = network.vehicles * network.kwh_per_level * (network.levels - 1)
+    unit = "kWh" if network.plug_billed.equal(network.plug_grid_kwh) else "minute"
+    price, requests = result.days.buy_price.mean(0).numpy(), city.demand.sum((0, 1, 3)) / days
+    flows = played.relocations.numpy() / days
+    return (
+        charts.activity(vehicles, minutes),
+        charts.charge_and_price(mean["stored_kwh"] / capacity, price, unit, minutes),
+        charts.zone_map(city.zone_names, zone_map_km(city), requests, flows),
+        charts.grid_load(
+            mean["bought_kwh"] * 60 / minutes, mean["sold_kwh"] * 60 / minutes, minutes
+        ),
+    )
+
+
+def _ranked(values: Values) -> list[str]:
+    return sorted(values["policies"], key=lambda name: -sum(values["policies"][name]["profit"]))
+
+
+def _table(title: str, policies: Mapping[str, Values]) -> Table:
+    rows = [
+        {title: name}
+        | figures(policy)
+        | {
+            "Profit": plus_minus(plain_interval(policy["profit"]), ",.0f"),
+            "Mobility fairness": number(fmean(policy["mobility_fairness"])),
+            "Charging fairness": number(fmean(policy["charging_fairness"])),
+            "Fallbacks": number(policy["diagnostics"].get("fallbacks")),
+        }
+        for name, policy in policies.items()
+    ]
+    header = [key for key in rows[0] if any(row[key] != NOTHING for row in rows)]
+    return Table(header, [[row[key] for key in header] for row in rows])

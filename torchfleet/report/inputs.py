@@ -1,0 +1,80 @@
+"""The sections on what the policies were built from: the forecast, their training, the data."""
+
+from collections.abc import Mapping
+from dataclasses import replace
+from typing import Any
+
+from torchfleet.evaluate.result import Result
+from torchfleet.forecast.scoring.backtest import backtest
+from torchfleet.model.city import City
+from torchfleet.report import charts
+from torchfleet.report.forecasts import band_figure, score_table
+from torchfleet.report.page import Chart, Section
+from torchfleet.support.tables import NOTHING, Table, number
+
+MOST_FORECAST_DAYS = 7
+MOST_ITEMS = 12
+_NOT_SHOWN = ("zone_members",)
+
+
+def forecast(result: Result) -> Section | None:
+    """The forecaster's bands on the first test days, with its scores."""
+    city = result.city
+    if result.forecaster is None or city.earlier is None:
+        return None
+    first = city.select(slice(MOST_FORECAST_DAYS))
+    if not first.observed.any():
+        return None
+    tested = backtest(result.forecaster, replace(first, test_days=first.days))
+    horizons = {"A day ahead": tested.hourly, "An hour ahead": tested.hour_ahead}
+    figures = [band_figure(band) for band in horizons.values()]
+    scores = score_table({result.forecaster.name: tested.demand})
+    chart = Chart(
+        "Requests in the whole city", "The band should hold nine hours in ten.", figures, True
+    )
+    note = f"On {first.days} test day(s); scores are by zone pair."
+    return Section("Forecast", note, [scores], [chart], list(horizons))
+
+
+def learning(values: dict[str, Any], colour: Mapping[str, str]) -> Section | None:
+    """The learning curve of each policy that has one."""
+    policies = values["policies"].items()
+    curves = {n: curve for n, p in policies if (curve := p["diagnostics"].get("learning_curve"))}
+    drawn = []
+    for name, curve in curves.items():
+        trace = charts.line(name, list(range(1, len(curve) + 1)), curve, colour[name])
+        figure = charts.figure([trace], charts.axis("Round"), charts.axis("Training objective"))
+        drawn.append(
+            Chart(name, "On training days, round by round.", [figure], len(curves) == 1, 240)
+        )
+    return Section("Learning", charts=drawn) if drawn else None
+
+
+def quality(city: City) -> Section:
+    """The days that were used, and all that reading the files found."""
+    rows = []
+    for label, part in ("Training days", city.earlier), ("Test days", city):
+        if part is not None:
+            missing = int((~part.observed).sum())
+            text = f"{part.days}, from {part.dates[0]} to {part.dates[-1]}, "
+            text += f"with {int(part.demand.sum()):,} requests"
+            rows.append([label, text + (f"; {missing:,} steps have no data" if missing else "")])
+    rows += [
+        [key.replace("_", " ").capitalize(), _in_words(found)]
+        for key, found in city.quality.items()
+        if key not in _NOT_SHOWN
+    ]
+    return Section("Data quality", tables=[Table(["What", "Found"], rows, prose=True)])
+
+
+def _in_words(found: Any) -> str:
+    if isinstance(found, bool):
+        return "yes" if found else "no"
+    if isinstance(found, int | float):
+        return number(found)
+    if isinstance(found, dict):
+        found = [f"{str(key).replace('_', ' ')}: {_in_words(item)}" for key, item in found.items()]
+    if isinstance(found, list | tuple):
+        more = [f"{len(found) - MOST_ITEMS:,} more"] if len(found) > MOST_ITEMS else []
+        return "; ".join([*map(_in_words, found[:MOST_ITEMS]), *more]) or "none"
+    return NOTHING if found is None else str(found)

@@ -1,1 +1,0 @@
-"""Trip-level replay: single vehicles and single requests, in continuous time."""

@@ -1,0 +1,1 @@
+"""Batched quadratic programs as a differentiable layer."""

@@ -1,0 +1,1 @@
+"""One step: a move for each idle vehicle, given what its arrival is worth."""

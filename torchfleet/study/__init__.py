@@ -1,0 +1,1 @@
+"""From a config to results: the pipeline, its checkpoints, and sweeps."""

@@ -1,0 +1,189 @@
+"""A study: everything a command needs to know, from a config file and the command line."""
+
+import re
+from collections.abc import Mapping, Sequence
+from copy import deepcopy
+from pathlib import Path
+from typing import Annotated, Any
+
+import yaml
+from pydantic import BeforeValidator, Field
+
+from torchfleet.data.prepare import JOINED
+from torchfleet.data.settings import DataSettings
+from torchfleet.model.fleet import Fleet
+from torchfleet.planning.settings import AllocationSettings
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.study.sweep_settings import SweepSettings
+from torchfleet.support.errors import InputError
+from torchfleet.support.settings import Settings, comma_separated, one_or_more, suggest
+
+_PACKAGE = Path(__file__).parents[1]
+# A wheel carries the configs inside the package; a checkout has them beside it.
+CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
+_SUFFIXES = (".yaml", ".yml")
+
+Names = Annotated[tuple[str, ...], BeforeValidator(comma_separated), Field(min_length=1)]
+Inputs = Annotated[tuple[str, ...], BeforeValidator(one_or_more)]
+
+
+class Evaluation(Settings):
+    """How policies are compared."""
+
+    bound_gap: float | None = Field(default=0.003, gt=0, lt=1)
+    """How tight the hindsight bound must be; null leaves the bound out."""
+    samples: int = Field(default=0, ge=0, le=100_000)
+    """Days drawn from the forecaster to play as well."""
+    chained: bool = False
+    """Start each day where the one before ended. There is then no bound."""
+
+
+class Study(Settings):
+    """The keys of a config file."""
+
+    input: Inputs = ()
+    """Trip files or globs, a stored city, a case file, or a built-in city."""
+    data: DataSettings = DataSettings()
+    """How the files become a city."""
+    fleet: Fleet = Fleet()
+    """Vehicles, plugs, tariff and service."""
+    forecaster: str = "field"
+    """The forecaster that policies learn from: a name, or a checkpoint file."""
+    models: Names = ("field", "seasonal")
+    """The forecasters that `forecast` trains and scores."""
+    forecast: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Settings for each forecaster, by name."""
+    policies: Names = ("reactive", "greedy", "adp")
+    """The policies to compare: names, checkpoint files, or `module:Class`."""
+    policy: dict[str, dict[str, Any]] = Field(default_factory=dict)
+    """Settings for each policy, by name."""
+    evaluation: Evaluation = Evaluation()
+    """How policies are compared."""
+    replay: ReplaySettings = ReplaySettings()
+    """The trip-level replay."""
+    sweep: SweepSettings = SweepSettings()
+    """The grid of `sweep`."""
+    allocate: AllocationSettings = AllocationSettings()
+    """Fleet sizing and allocation."""
+    seed: int = Field(default=0, ge=0, lt=2**31)
+    """One seed gives one result."""
+    device: str = Field(default="auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    """Where tensors live: auto, cpu or cuda."""
+
+    def changed(self, changes: Mapping[str, Any]) -> "Study":
+        """A copy with the settings at some dotted keys replaced."""
+        return Study.parse(with_changes(self.model_dump(exclude_unset=True), changes))
+
+
+def load_study(configs: Sequence[str] = (), changes: Mapping[str, Any] | None = None) -> Study:
+    """A study from config files or built-in names, later ones first in rank, then `changes`."""
+    values: dict[str, Any] = {}
+    for config in configs:
+        path = _find(config)
+        part = _read(path)
+        try:
+            Study.parse(values := _merged(values, part))
+        except InputError as error:
+            raise InputError(f"{path}: {error}") from error
+    return Study.parse(with_changes(values, changes or {}))
+
+
+def is_config(name: str) -> bool:
+    """Whether `name`, given as an input, is a config file or a built-in config."""
+    return name.endswith(_SUFFIXES) or (name in built_in_configs() and not Path(name).exists())
+
+
+def built_in_configs() -> list[str]:
+    """The names of the configs that come with torchfleet."""
+    return sorted(path.stem for path in CONFIGS.glob("*.yaml"))
+
+
+def with_changes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of `values` with `changes`, whose keys are dotted paths into it."""
+    values = deepcopy(values)
+    for key, value in changes.items():
+        # The keys of a sweep's grid are dotted paths themselves.
+        *path, last = key.split(".", 2 if key.startswith("sweep.grid.") else -1)
+        block = values
+        for name in path:
+            block = block.setdefault(name, {})
+            if not isinstance(block, dict):
+                raise InputError(f'{key}: "{name}" is a single setting, with no keys below it.')
+        block.update(_merged(block, {last: value}))
+    return values
+
+
+def parse_yaml(text: str, where: str) -> Any:
+    """The value that `text` spells; `where` names it in an error."""
+    try:
+        return yaml.load(text, _Loader)
+    except yaml.MarkedYAMLError as error:
+        line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
+        raise InputError(f"{where}{line}: not valid YAML: {error.problem}.") from error
+    except (yaml.YAMLError, ValueError) as error:
+        raise InputError(f"{where}: not valid YAML: {error}") from error
+
+
+class _Loader(yaml.SafeLoader):
+    """Plain YAML, except that a repeated key is an error and not a silent override."""
+
+    def construct_mapping(self, node: yaml.MappingNode, deep: bool = False) -> dict[Any, Any]:
+        seen = set()
+        for key, _ in node.value:
+            if (name := str(key.value)) in seen:
+                problem = f'"{name}" is set twice'
+                raise yaml.MarkedYAMLError(problem=problem, problem_mark=key.start_mark)
+            seen.add(name)
+        return super().construct_mapping(node, deep)
+
+
+def _find(config: str) -> Path:
+    if Path(config).is_file():
+        return Path(config)
+    if config in built_in_configs():
+        return CONFIGS / f"{config}.yaml"
+    hint = "" if config.endswith(_SUFFIXES) else " " + suggest(config, built_in_configs())
+    raise InputError(f"{config}: no such config file.{hint}")
+
+
+def _read(path: Path) -> dict[str, Any]:
+    """A config's values. Files that it names are looked for beside it, then in this folder."""
+    try:
+        raw = path.read_bytes()
+        text = raw.decode("utf-16" if re.match(b"\xff\xfe|\xfe\xff", raw) else "utf-8-sig")
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+    except UnicodeDecodeError as error:
+        line = raw.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}, line {line}: is not Unicode. Save it as UTF-8.") from error
+    # Text pasted from a web page or a document often has no-break spaces.
+    values = parse_yaml(text.replace("\N{NO-BREAK SPACE}", " "), str(path)) or {}
+    if not isinstance(values, dict):
+        raise InputError(f"{path}: a config holds keys and values, such as `seed: 1`.")
+    # A block whose keys are all commented out sets nothing.
+    values = {key: value for key, value in values.items() if value is not None}
+    for block in (values.get("policy"), values.get("forecast")):
+        if isinstance(block, dict):
+            block.update({name: {} for name, settings in block.items() if settings is None})
+
+    def beside(name: Any) -> Any:
+        if isinstance(name, list):
+            return [beside(one) for one in name]
+        if not isinstance(name, str) or not name:
+            return name
+        near = path.parent / name
+        return str(near) if near.exists() or any(near.parent.glob(near.name)) else name
+
+    data = values.get("data")
+    for block, keys in ((values, ("input",)), (data, ("zone_file", *JOINED))):
+        if isinstance(block, dict):
+            block.update({key: beside(block[key]) for key in keys if key in block})
+    return values
+
+
+def _merged(base: dict[str, Any], over: Mapping[str, Any]) -> dict[str, Any]:
+    merged = dict(base)
+    for key, value in over.items():
+        both = isinstance(value, dict) and isinstance(base.get(key), dict)
+        merged[key] = _merged(base[key], value) if both else value
+    return merged

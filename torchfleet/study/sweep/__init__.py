@@ -1,0 +1,1 @@
+"""One study at every point of a grid of settings."""

@@ -1,0 +1,184 @@
+"""What-if sweeps: one study, run at every point of a grid of settings."""
+
+import json
+import logging
+import tempfile
+from collections.abc import Mapping
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import polars as pl
+import torch
+
+from torchfleet.data.fingerprint import city_fingerprint, fingerprint
+from torchfleet.model.build import build_network
+from torchfleet.model.city import City
+from torchfleet.study.checkpoints import SUFFIX
+from torchfleet.study.config import Study, load_study
+from torchfleet.study.pipeline import Pipeline
+from torchfleet.study.replay import planned, replay_study
+from torchfleet.study.sweep.table import rows_of, save_table
+from torchfleet.study.sweep.workers import runner
+from torchfleet.support.errors import InputError, TorchfleetError
+from torchfleet.support.progress import progress, showing_progress
+from torchfleet.support.storage import PathLike, write_json
+
+log = logging.getLogger(__name__)
+
+SWEEP_VERSION = 1
+MOST_POINTS = 100_000
+
+
+@dataclass(frozen=True)
+class _Point:
+    labels: dict[str, Any]
+    study: Study
+    city: City
+    city_key: str
+    needs_forecaster: bool
+    file: Path  # named after everything that its numbers depend on
+
+
+def sweep(
+    config: PathLike | Mapping[str, Any],
+    out: PathLike | None = None,
+    *,
+    workers: int | None = None,
+    cluster: str | None = None,
+) -> pl.DataFrame:
+    """Run the grid of a config, given as a file, a built-in name or a mapping. See `Sweep.run`."""
+    study = load_study((), config) if isinstance(config, Mapping) else load_study([str(config)])
+    return Sweep(study, out).run(workers=workers, cluster=cluster)
+
+
+class Sweep:
+    """The grid in a study's `sweep` block. Creating one checks every point, but runs none."""
+
+    def __init__(self, study: Study, out: PathLike | None = None) -> None:
+        grid = study.sweep.grid
+        if not grid:
+            raise InputError("There is nothing to sweep. Give --grid fleet.vehicles=200,300.")
+        if (size := np.prod([float(len(values)) for values in grid.values()])) > MOST_POINTS:
+            raise InputError(f"sweep.grid: has {size:,.0f} points; {MOST_POINTS:,} is the most.")
+        self.study, self._out = study, out
+        self._cities: dict[str, tuple[City, str]] = {}
+        self._points = [self._plan(point) for point in study.sweep.points()]
+
+    def run(self, *, workers: int | None = None, cluster: str | None = None) -> pl.DataFrame:
+        """A row for each point and policy, also saved in `folder` with a report.
+
+        Each point is saved as it finishes, and one that is saved already is not run again.
+        `workers` counts local processes; `cluster` is the address of a Ray to use instead.
+        """
+        rows = {point.file: _saved_rows(point.file) for point in self._points}
+        waiting = list({p.file: p for p in self._points if rows[p.file] is None}.values())
+        log.info("%d of %d points are to be run.", len(waiting), len(self._points))
+        record = {"version": SWEEP_VERSION, "config": self.study.model_dump(mode="json")}
+        write_json(self.folder / "sweep.json", record)
+        failures = []
+        with runner(workers, cluster) as run:
+            jobs = [(point.study, point.city, self._forecaster(point)) for point in waiting]
+            with progress("Sweeping", len(jobs)) as advance:
+                for index, outcome in run(_run_point, jobs):
+                    point = waiting[index]
+                    if isinstance(outcome, str):
+                        failures.append(f"At {_describe(point.labels)}: {outcome}")
+                    else:
+                        write_json(point.file, {"version": SWEEP_VERSION, "rows": outcome})
+                        rows[point.file] = outcome
+                    advance(1)
+        done = [point.labels | row for point in self._points for row in rows[point.file] or ()]
+        table = pl.DataFrame(done, infer_schema_length=None)
+        if done:
+            save_table(table, list(self.study.sweep.grid), self._points[0].city.name, self.folder)
+        if failures:
+            kept = f"{len(failures)} point(s) failed; the others are saved in {self.folder}."
+            raise TorchfleetError("\n".join([*failures[:5], kept]))
+        return table
+
+    def _plan(self, point: dict[str, tuple[Any, Any]]) -> _Point:
+        labels = {key: label for key, (label, _) in point.items()}
+        try:
+            study = self.study.changed({key: value for key, (_, value) in point.items()})
+            source = study.model_dump_json(include={"input", "data"})
+            known = self._cities.get(source)
+            pipeline = Pipeline(study, self._out, known and known[0])
+            pipeline.require_test_days()
+            build_network(pipeline.city, planned(pipeline).study.fleet)
+        except InputError as error:
+            raise InputError(f"At {_describe(labels)}: {error}") from error
+        if not self._cities:
+            self.folder = pipeline.folder / "sweep"
+        if known is None:
+            known = self._cities[source] = pipeline.city, _city_key(pipeline.city)
+        files = [name for name in (*study.policies, study.forecaster) if name.endswith(SUFFIX)]
+        settings = study.model_dump(mode="json", exclude={"input", "data", "sweep", "device"})
+        asked = study.sweep.replay, "bound_gap" in study.evaluation.model_fields_set
+        key = fingerprint(known[1], settings, asked, *map(_contents, files))
+        learns = pipeline.learns or study.evaluation.samples > 0
+        return _Point(labels, study, *known, learns, self.folder / "points" / f"{key}.json")
+
+    def _forecaster(self, point: _Point) -> bytes | None:
+        """The checkpoint of a point's forecaster, which is trained once for all that share it."""
+        study = point.study
+        if not point.needs_forecaster:
+            return None
+        if study.forecaster.endswith(SUFFIX):
+            return _contents(study.forecaster)
+        key = fingerprint(point.city_key, study.forecaster, study.forecast, study.seed)
+        path = self.folder / "forecasters" / f"{key}{SUFFIX}"
+        if not path.is_file():
+            Pipeline(study, city=point.city).forecaster(reuse=False, keep=False).save(path)
+        return _contents(path)
+
+
+def _run_point(study: Study, city: City, forecaster: bytes | None) -> list[dict[str, Any]] | str:
+    """A point's rows, or why it failed. One thread makes the numbers the same on any worker."""
+    threads = torch.get_num_threads()
+    torch.set_num_threads(1)
+    try:
+        with tempfile.TemporaryDirectory() as scratch, showing_progress(None):
+            if forecaster is not None:
+                path = Path(scratch, f"forecaster{SUFFIX}")
+                path.write_bytes(forecaster)
+                study = study.replace(forecaster=str(path))
+            if study.sweep.replay:
+                return rows_of(*replay_study(Pipeline(study, scratch, city), saved=False))
+            pipeline = planned(Pipeline(study, scratch, city))
+            return rows_of(pipeline.compare(pipeline.policies(reuse=False, keep=False)), {})
+    except TorchfleetError as error:
+        return str(error)
+    finally:
+        torch.set_num_threads(threads)
+
+
+def _saved_rows(file: Path) -> list[dict[str, Any]] | None:
+    if not file.exists():
+        return None
+    try:
+        saved = json.loads(file.read_bytes())
+        if saved["version"] == SWEEP_VERSION and all("profit" in row for row in saved["rows"]):
+            return list(saved["rows"])
+    except (OSError, ValueError, KeyError, TypeError):
+        pass
+    log.warning("%s is damaged or from another version, so its point is run again.", file)
+    return None
+
+
+def _describe(labels: dict[str, Any]) -> str:
+    return ", ".join(f"{key}={label}" for key, label in labels.items())
+
+
+def _contents(path: PathLike) -> bytes:
+    try:
+        return Path(path).read_bytes()
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror}).") from error
+
+
+def _city_key(city: City) -> str:
+    """A point also depends on the split, and its replay on the single trips."""
+    trips = vars(city.trips).values() if city.trips else ()
+    return fingerprint(city_fingerprint(city), city.timezone, city.test_days, *trips)

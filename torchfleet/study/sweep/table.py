@@ -1,0 +1,118 @@
+"""A sweep's table: its rows, its files, its plots and its printed form."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from pathlib import Path
+from statistics import fmean
+from typing import Any
+
+import polars as pl
+
+from torchfleet.evaluate.result import Result
+from torchfleet.report import charts
+from torchfleet.report.page import Chart, Figure, Page, Section, literal
+from torchfleet.report.riders import FIGURES
+from torchfleet.street.outcome import Replay
+from torchfleet.support.intervals import plain_interval
+from torchfleet.support.spreadsheet import write_csv
+from torchfleet.support.storage import replacing
+from torchfleet.support.tables import Table, number
+
+TABLE_VERSION = 1
+MOST_LINES = 9
+MOST_ROWS_SHOWN = 300
+
+_REPLAYED = ("wait_median_seconds", "wait_p95_seconds", "km_per_vehicle")
+# The columns that are printed and plotted, each with its label and format.
+_SHOWN = {
+    "profit": ("Profit a day", ",.0f"),
+    "share_of_bound": ("Share of the bound", ".1%"),
+    "share_served": ("Served", ".1%"),
+    "energy_cost": ("Energy cost a day", ",.0f"),
+    "v2g_revenue": ("V2G revenue a day", ",.0f"),
+    "replay_profit": ("Replayed profit", ",.0f"),
+    "replay_served_share": ("Replayed served", ".1%"),
+} | {f"replay_{key}": FIGURES[key] for key in (*_REPLAYED, "stranded")}
+
+
+def rows_of(result: Result, replays: Mapping[str, Replay]) -> list[dict[str, Any]]:
+    """A row for each policy at one point. Money and distance are means of a day."""
+    rows, values = [], result.to_dict()
+    for name, policy in values["policies"].items():
+        mean, low, high = plain_interval(policy["profit"]).values()
+        row = {"policy": name, "profit": mean, "profit_low": low, "profit_high": high}
+        row |= {key: policy[key] for key in ("share_of_bound", "share_served")}
+        row |= {key: fmean(policy[key]) for key in ("empty_km", "energy_cost", "v2g_revenue")}
+        row |= {key: values["fleet"][key] for key in ("vehicles", "plugs")}
+        if name in replays:
+            row |= {f"replay_{key}": value for key, value in replays[name].summary().items()}
+        rows.append(row)
+    return rows
+
+
+def save_table(table: pl.DataFrame, axes: Sequence[str], city: str, folder: Path) -> None:
+    """Write `table.csv`, `table.parquet` and `report.html`."""
+    write_csv(folder / "table.csv", table)
+    with replacing(folder / "table.parquet") as scratch:
+        table.write_parquet(scratch, metadata={"torchfleet": f"sweep table {TABLE_VERSION}"})
+    shown = _shown(table)
+    plots = Section(
+        "Plots",
+        "Choose a figure, to see how each setting moves it.",
+        charts=[_plot(table, axis, axes, len(axes) == 1) for axis in axes],
+        choices=[label for label, _ in shown.values()],
+    )
+    note = f"The first {MOST_ROWS_SHOWN} rows. " if len(table) > MOST_ROWS_SHOWN else ""
+    text = _as_text(table.head(MOST_ROWS_SHOWN), axes)
+    rows = Section("Table", note + "Every column is in table.csv.", [text])
+    Page(city, f"A sweep over {', '.join(axes)}", [plots, rows]).write(folder / "report.html")
+
+
+def printed_table(table: pl.DataFrame, axes: Sequence[str]) -> Table:
+    """The main columns, for a terminal."""
+    text = _as_text(table, axes)
+    broken = [h.replace(".", ".\n").replace(" a day", "").replace(" ", "\n") for h in text.header]
+    return replace(text, header=broken)
+
+
+def _shown(table: pl.DataFrame) -> dict[str, tuple[str, str]]:
+    return {k: v for k, v in _SHOWN.items() if k in table.columns and table[k].is_not_null().any()}
+
+
+def _as_text(table: pl.DataFrame, axes: Sequence[str]) -> Table:
+    names, shown = [*axes, "policy"], _shown(table)
+    rows = [
+        [str(row[name]) for name in names] + [number(row[key], f) for key, (_, f) in shown.items()]
+        for row in table.iter_rows(named=True)
+    ]
+    return Table(names + [label for label, _ in shown.values()], rows, len(names))
+
+
+def _plot(table: pl.DataFrame, axis: str, axes: Sequence[str], wide: bool) -> Chart:
+    """Each shown column against `axis`: a line for each policy and, if few, each other setting."""
+    others = [other for other in axes if other != axis and table[other].n_unique() > 1]
+    apart = [other for other in others if other != "seed"]
+    if table.select("policy", *apart).n_unique() > MOST_LINES:
+        apart = []
+    averaged = [other for other in others if other not in apart]
+    keys = ["policy"] * (table["policy"].n_unique() > 1 or not apart) + apart
+    shown = _shown(table)
+    means = table.group_by(*keys, axis, maintain_order=True).agg(pl.col(*shown).mean())
+    numeric = table[axis].dtype.is_numeric()
+    lines = (means.sort(axis, maintain_order=True) if numeric else means).partition_by(
+        keys, as_dict=True
+    )
+    colour = charts.colours([", ".join(map(str, key)) for key in lines])
+
+    def draw(column: str, label: str, form: str) -> Figure:
+        data = []
+        for name, part in zip(colour, lines.values(), strict=False):
+            x = part[axis].to_list() if numeric else [literal(value) for value in part[axis]]
+            trace = charts.line(name, x, part[column].to_list(), colour[name])
+            data.append(trace | {"mode": "lines+markers"})
+        y = charts.axis(label, hoverformat=form, tickformat=".1%" if "%" in form else "")
+        x_axis = charts.axis(axis, type="linear" if numeric else "category")
+        return charts.figure(data, x_axis, y, showlegend=True)
+
+    note = f"Lines: {', '.join(keys)}." + (f" Mean over {', '.join(averaged)}." if averaged else "")
+    return Chart(f"By {axis}", note, [draw(key, *how) for key, how in shown.items()], wide, 340)
