@@ -1,6 +1,7 @@
 """Whole cities: synthetic, stored, and case files."""
 
 from dataclasses import fields, is_dataclass, replace
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -84,6 +85,13 @@ def test_a_stored_city_comes_back_identical(tmp_path):
         read_city(tmp_path / "city")
 
 
+def test_a_city_of_version_1_opens_with_unknown_fares_and_is_stored_again(tmp_path):
+    city = load_city(Path(__file__).parents[1] / "stored/0.1")
+    assert city.trips.fare.shape == city.trips.day.shape
+    assert np.isnan(city.trips.fare).all()
+    assert_identical(city, load_city(save_city(city, tmp_path)))
+
+
 def test_a_stored_city_warns_when_estimated_days_become_test_days(tmp_path, caplog):
     file = save_city(synthetic_city(zones=2, days=10), tmp_path)
     assert read_city(file, first_day="2024-04-05").test_days == 2
@@ -108,6 +116,9 @@ def test_the_synthetic_city_has_its_stated_features():
     step = (trips.minute // 60).astype(int)
     np.add.at(counted, (trips.day - trips.day[0], step, trips.origin, trips.destination), 1)
     assert np.array_equal(counted, city.demand)
+    pair_fares = city.fare[step, trips.origin, trips.destination]
+    assert trips.fare.mean() == pytest.approx(pair_fares.mean(), rel=0.03)
+    assert np.corrcoef(trips.fare, trips.distance_km)[0, 1] > 0.97
     assert_identical(synthetic_city(days=2), synthetic_city(days=2))
 
 

@@ -97,7 +97,21 @@ def test_a_file_of_times_and_places_alone_uses_the_stated_fallbacks(tmp_path, ca
     assert city.distance_km[0, 1] == pytest.approx(km, rel=1e-3)
     assert city.travel_minutes[0, 0, 1] == pytest.approx(60 * km / 25, rel=1e-3)
     assert city.fare[0, 0, 1] == pytest.approx(2 + km, rel=1e-3)
+    assert np.allclose(city.trips.fare, 2 + city.trips.distance_km)
     assert caplog.text.count("has no") == 3
+
+
+def test_a_trip_pays_its_own_fare_or_else_one_by_its_length(tmp_path):
+    fares = 100 * (3 + 1.5 * ROWS["distance_km"].to_numpy())
+    recorded = fares.copy()
+    recorded[[3, 4, 470, 475]] = np.nan, 0, 1e7, 1234
+    path = saved(tmp_path, ROWS.with_columns(fare=recorded))
+    fares[475] = 1234
+    assert np.allclose(read_city(path).trips.fare, fares)
+    fares[[3, 4, 470]] = 200 + 90 * ROWS["distance_km"].to_numpy()[[3, 4, 470]]
+    own = read_city(path, base_fare=200, fare_per_km=90).trips.fare
+    assert own.dtype == np.float32
+    assert np.allclose(own, fares)
 
 
 def test_partial_days_and_stray_dates_are_left_out(tmp_path):
@@ -219,5 +233,6 @@ def test_a_profile_gives_synthetic_days_at_its_weekly_rate(tmp_path):
     zones = saved(tmp_path, ZONES, "zones.csv")
     city = read_city(saved(tmp_path, rows), zone_file=zones, profile_weeks=4, step_minutes=60)
     assert city.days == 14
+    assert np.allclose(city.trips.fare, city.fare[0, 0, 1], atol=0.01)
     assert city.demand[:, 8, 0, 1].mean() == pytest.approx(110, rel=0.1)
     assert city.demand[:, 9:].mean(axis=(0, 1))[0, 1] == pytest.approx(10, rel=0.1)

@@ -90,7 +90,15 @@ def street(minutes, east_km, **fleet):
     zone = np.zeros(count, np.int16)
     ride = np.full(count, 4.0), np.full(count, 2.0)
     trips = Trips(
-        np.array(day), np.array([0, *minutes], float), zone, zone, place, place, *ride, zone
+        np.array(day),
+        np.array([0, *minutes], float),
+        zone,
+        zone,
+        place,
+        place,
+        *ride,
+        zone,
+        np.full(count, np.nan),
     )
     city = replace(
         city,

@@ -47,7 +47,7 @@ def with_trips(rows):
     vehicle, minute, duration, origin, destination = np.array(rows).T
     city, places = toy_city(steps=144), np.zeros((len(rows), 2))
     day, km = np.full(len(rows), city.dates[0].toordinal()), np.full(len(rows), 10.0)
-    trips = Trips(day, minute, origin, destination, places, places, duration, km, vehicle)
+    trips = Trips(day, minute, origin, destination, places, places, duration, km, vehicle, 2 * km)
     return replace(city, trips=trips)
 
 

@@ -14,7 +14,7 @@ from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
 
 CITY_FILE = "city.safetensors"
-CITY_VERSION = 1
+CITY_VERSION = 2  # version 1 has no fare for each trip
 
 _PARTS = {"trips": Trips, "case": CaseRules}
 
@@ -64,7 +64,15 @@ def _pack(city: City) -> Stored:
     return stored
 
 
+def _migrated(stored: Stored) -> Stored:
+    if "trips/day" in stored.arrays and "trips/fare" not in stored.arrays:
+        unknown = np.full(len(stored.arrays["trips/day"]), np.nan, dtype=np.float32)
+        return Stored(stored.facts, stored.arrays | {"trips/fare": unknown})
+    return stored
+
+
 def _unpack(stored: Stored) -> City:
+    stored = _migrated(stored)
     values = _joined(stored)
     values["dates"] = tuple(map(date.fromisoformat, values["dates"]))
     values["zone_names"] = tuple(values["zone_names"])

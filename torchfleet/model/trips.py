@@ -25,6 +25,7 @@ class Trips:
     duration_minutes: np.ndarray  # float32
     distance_km: np.ndarray  # float32
     vehicle: np.ndarray  # int32; -1 where the file names no vehicle
+    fare: np.ndarray  # float32, its own; NaN if unknown, as in a city stored by release 0.1
 
     def __len__(self) -> int:
         return len(self.day)

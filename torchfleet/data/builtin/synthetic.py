@@ -75,11 +75,15 @@ def synthetic_city(
         observed=np.ones((days, steps), dtype=bool),
         travel_minutes=minutes,
         distance_km=distance,
-        fare=(2.5 + 1.1 * distance + 0.2 * minutes).round(2),
+        fare=_fare(distance, minutes),
         plugs=plugs,
         free_plugs=free,
         trips=_single_trips(demand, held, lat_lon, spread, minutes, distance, trip_chance),
     )
+
+
+def _fare(km: np.ndarray, minutes: np.ndarray) -> np.ndarray:
+    return np.asarray((2.5 + 1.1 * km + 0.2 * minutes).round(2))
 
 
 def _places(zones: int, rng: np.random.Generator) -> tuple[np.ndarray, float]:
@@ -154,7 +158,8 @@ def _single_trips(
         pickup, dropoff = lat_lon[origin] + scatter[0], lat_lon[destination] + scatter[1]
         km = DETOUR * km_between(pickup, dropoff) + 0.2
         pace = (minutes[step, origin, destination] - 2) / distance[origin, destination]
-        duration = (2 + pace * km) * rng.lognormal(-(0.2**2) / 2, 0.2, len(cell))
+        usual_minutes = 2 + pace * km
+        duration = usual_minutes * rng.lognormal(-(0.2**2) / 2, 0.2, len(cell))
         parts.append(
             (
                 np.full(len(cell), FIRST_DAY.toordinal() + day, dtype=np.int32),
@@ -162,6 +167,7 @@ def _single_trips(
                 *(zone.astype(np.int16) for zone in (origin, destination)),
                 *(column.astype(np.float32) for column in (pickup, dropoff, duration, km)),
                 np.full(len(cell), -1, dtype=np.int32),
+                _fare(km, usual_minutes).astype(np.float32),
             )
         )
     return Trips(*(np.concatenate(column) for column in zip(*parts, strict=True)))

@@ -18,7 +18,13 @@ from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH, date_of, skipped_
 from torchfleet.data.timeline.gaps import find_gaps, runs
 from torchfleet.data.trips.cleaning import COORDINATES, ENDS, Cleaner
 from torchfleet.data.trips.counting import Counts, count_trips
-from torchfleet.data.trips.estimates import Estimates, estimate, hour_of_steps, straight_road_km
+from torchfleet.data.trips.estimates import (
+    Estimates,
+    estimate,
+    hour_of_steps,
+    own_fares,
+    straight_road_km,
+)
 from torchfleet.data.trips.profile import draw_trips
 from torchfleet.data.trips.spool import Batch, Spool, spooling
 from torchfleet.data.trips.traces import cut_traces
@@ -68,8 +74,9 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
 
     trips = counts.trips
     past = np.searchsorted(trips.day, calendar.dates[calendar.training_days - 1].toordinal() + 1)
-    estimates = estimate(name, trips[:past], counts.fares[:past], zoning, settings)
+    estimates = estimate(name, trips[:past], zoning, settings)
     _fill_unrecorded(trips, estimates, settings.step_minutes)
+    trips.fare[:] = own_fares(trips, trips[:past], settings)
     skipped = skipped_steps(calendar.dates, settings.step_minutes, timezone or "UTC")
     gaps = find_gaps(counts.demand.sum(axis=(2, 3)), calendar.training_days) & ~skipped
     gaps |= ~calendar.covered[:, hour_of_steps(settings.step_minutes)]

@@ -1,6 +1,6 @@
 """One pass over the clean trips: the demand array, and the single trips that a city keeps."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, fields
 
 import numpy as np
 
@@ -22,8 +22,7 @@ class Counts:
     """The trips of a city's days."""
 
     demand: np.ndarray  # [day, step, origin, destination]
-    trips: Trips  # NaN for a duration or distance that was not recorded
-    fares: np.ndarray  # [trip]
+    trips: Trips  # NaN for a duration, distance or fare that was not recorded
     outside: int  # trips with an end outside the city
     first_second: int  # of the first and last pickup, as the files write them
     last_second: int
@@ -59,11 +58,11 @@ def count_trips(
         sample = {name: column.take(chosen, axis=0) for name, column in batch.items()}
         kept.append({name: np.full(len(chosen), none) for name, none in _UNKNOWN.items()} | sample)
     if not kept:
-        return Counts(demand, Trips(*[np.zeros(0)] * 9), np.zeros(0), outside, 0, 0)
-    return Counts(demand, *_in_order(kept, zoning), outside, min(edges), max(edges))
+        return Counts(demand, Trips(*[np.zeros(0)] * len(fields(Trips))), outside, 0, 0)
+    return Counts(demand, _in_order(kept, zoning), outside, min(edges), max(edges))
 
 
-def _in_order(parts: list[Batch], zoning: Zoning) -> tuple[Trips, np.ndarray]:
+def _in_order(parts: list[Batch], zoning: Zoning) -> Trips:
     seconds = np.concatenate([part.pop("second") for part in parts])
     # Sorting the time and the position as one number is much faster than a stable argsort.
     keys = np.sort(seconds.astype(np.uint64) << 32 | np.arange(len(seconds), dtype=np.uint64))
@@ -74,7 +73,7 @@ def _in_order(parts: list[Batch], zoning: Zoning) -> tuple[Trips, np.ndarray]:
     def column(name: str) -> np.ndarray:
         return np.concatenate([part.pop(name) for part in parts]).take(order, axis=0)
 
-    trips = Trips(
+    return Trips(
         day=day.astype(np.int32) + EPOCH.toordinal(),
         minute=second.astype(np.float32) / 60,
         origin=column("origin"),
@@ -84,5 +83,5 @@ def _in_order(parts: list[Batch], zoning: Zoning) -> tuple[Trips, np.ndarray]:
         duration_minutes=column("minutes"),
         distance_km=column("km"),
         vehicle=column("vehicle"),
+        fare=column("fare"),
     )
-    return trips, column("fare")

@@ -35,10 +35,8 @@ class Estimates:
     thin_pairs: int
 
 
-def estimate(
-    name: str, trips: Trips, fares: np.ndarray, zoning: Zoning, settings: DataSettings
-) -> Estimates:
-    """Estimates from training `trips` and their `fares`, in which NaN stands for unknown."""
+def estimate(name: str, trips: Trips, zoning: Zoning, settings: DataSettings) -> Estimates:
+    """Estimates from training `trips`, in which NaN stands for unknown."""
     zones = len(zoning.names)
     pair = trips.origin.astype(np.intp) * zones + trips.destination
     hour = (trips.minute / 60).astype(np.intp)
@@ -60,13 +58,12 @@ def estimate(
         # Coarse factors let the hours of a day share a few matrices.
         minutes = _by_hour(trips.duration_minutes, pair, hour, distance, 0.05)
 
-    paid = fares[fares > 0]
-    if not len(paid):
+    usable = _has_usable_fare(trips, training=trips)
+    if not usable.any():
         sources["fare"] = f"{settings.base_fare:g} plus {settings.fare_per_km:g} a km"
-        fare = np.tile(settings.base_fare + settings.fare_per_km * distance, (24, 1, 1))
+        fare = np.tile(_metered(distance, settings), (24, 1, 1))
     else:
-        sound = (fares > 0) & (fares <= _FARE_CAP * np.median(paid))
-        fare = _by_hour(np.where(sound, fares, np.nan), pair, hour, distance, 0.01)
+        fare = _by_hour(np.where(usable, trips.fare, np.nan), pair, hour, distance, 0.01)
 
     for what, source in zip(("distances", "durations", "fares"), sources.values(), strict=True):
         if source != "recorded":
@@ -74,6 +71,30 @@ def estimate(
     steps = hour_of_steps(settings.step_minutes)
     thin = int((np.bincount(pair, minlength=zones**2) < ENOUGH_TRIPS).sum())
     return Estimates(distance, minutes.clip(min=1)[steps], fare[steps].round(2), sources, thin)
+
+
+def own_fares(trips: Trips, training: Trips, settings: DataSettings) -> np.ndarray:
+    """`[trip]`: the recorded fare where a pair's mean would count it, or else one by its km.
+
+    The default fares are in no currency, so beside recorded fares they are scaled to their level.
+    """
+    metered = _metered(trips.distance_km, settings)
+    paid = _has_usable_fare(training, training)
+    if paid.any() and not {"base_fare", "fare_per_km"} & settings.model_fields_set:
+        recorded = training.fare[paid].sum(dtype=float)
+        metered *= recorded / _metered(training.distance_km[paid], settings).sum(dtype=float)
+    return np.where(_has_usable_fare(trips, training), trips.fare, metered)
+
+
+def _metered(km: np.ndarray, settings: DataSettings) -> np.ndarray:
+    return settings.base_fare + settings.fare_per_km * km
+
+
+def _has_usable_fare(trips: Trips, training: Trips) -> np.ndarray:
+    """`[trip]`; False throughout if no training trip has a fare to judge them by."""
+    paid = training.fare[training.fare > 0]
+    dearest = _FARE_CAP * np.median(paid) if len(paid) else 0
+    return (trips.fare > 0) & (trips.fare <= dearest)
 
 
 def straight_road_km(trips: Trips) -> np.ndarray:
