@@ -42,8 +42,8 @@ def main():
     trips = real_input("data/san_francisco/trips.parquet")
     changes = {"input": str(trips), "policies": "scenario-mpc"}
     study = load_study(["mpc-san-francisco", "mpc-full-tree", "tariff-peak"], changes)
-    pipeline = Pipeline(study)
-    (controller,) = pipeline.policies(reuse=False, keep=False).values()
+    pipeline = Pipeline(study, checkpointed=False)
+    (controller,) = pipeline.policies().values()
     day = days_of(pipeline.city.testing, pipeline.network, study.fleet)[-1:]
     simulate(TakingOver(controller, options.decisions), pipeline.network, day)
 

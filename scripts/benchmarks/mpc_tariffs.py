@@ -27,9 +27,8 @@ def main():
     for tariff in options.tariffs:
         study = load_study(["mpc-san-francisco", f"tariff-{tariff}"], changes)
         pipeline = Pipeline(study, options.out)
-        pipeline.forecaster()
         result = tf.compare(
-            pipeline.policies(keep=False), pipeline.city, study.fleet, bound_gap=0.005
+            pipeline.policies(retrain=True), pipeline.city, study.fleet, bound_gap=0.005
         )
         print(f"\n{tariff} tariff\n{result}")
         days = result.to_dict()["policies"]

@@ -37,6 +37,7 @@ def forecast(
     from torchfleet.report.forecasts import printed_scores, write_forecast_report
     from torchfleet.study.checkpoints import SUFFIX
     from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.trainer import new_forecaster
     from torchfleet.support.storage import write_json
 
     common = common or Common()
@@ -57,7 +58,7 @@ def forecast(
 
     results, scores = {}, {}
     for name in study.models:
-        forecaster, path = saved.get(name) or pipeline.new_forecaster(name), name
+        forecaster, path = saved.get(name) or new_forecaster(study, name), name
         if name not in saved:
             path = str(pipeline.checkpoints.keep(forecaster.fit(city.training, **how), city))
         updates = online and hasattr(forecaster, "update")

@@ -71,7 +71,7 @@ def train(
         raise InputError(f"--policy {policy}: only a built-in policy can be trained and saved.")
     pipeline = Pipeline(study, common.out)
     announce(pipeline, "train.run.json")
-    (trained,) = pipeline.policies(reuse=False).values()
+    (trained,) = pipeline.policies(retrain=True).values()
     path = pipeline.checkpoints.path(policy)
     diagnostics: dict[str, object] = getattr(trained, "diagnostics", dict)()
     values = {"policy": policy, "checkpoint": str(path), "diagnostics": diagnostics}
@@ -107,8 +107,8 @@ def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: boo
     pipeline.require_test_days()
     announce(pipeline, "run.json")
     if retrain and pipeline.learns:
-        pipeline.forecaster(reuse=False)
-    policies = pipeline.policies(reuse=not retrain)
+        pipeline.forecaster(retrain=True)
+    policies = pipeline.policies(retrain=retrain)
     result = pipeline.compare(policies, keep_actions=save_actions)
     result.save(pipeline.folder)
     values = result.to_dict()

@@ -1,12 +1,9 @@
 """The stages of a study, from its input to its result. The commands are thin layers over this."""
 
-import importlib
 import importlib.metadata
-import logging
 import platform
-import sys
+from copy import copy
 from pathlib import Path
-from typing import Any, TypeVar, cast
 
 from torchfleet.data.prepare import prepare_city
 from torchfleet.forecast.base import Forecaster
@@ -15,8 +12,6 @@ from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
-from torchfleet.policies.base import BasePolicy
-from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Greedy, Reactive
 from torchfleet.street.outcome import Replay
@@ -25,45 +20,50 @@ from torchfleet.street.replay import replay
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints
 from torchfleet.study.compare import Comparison, compare
 from torchfleet.study.config import Study
-from torchfleet.support.component import Component, Registry
+from torchfleet.study.trainer import Trainer, needs_forecaster, new_forecaster, new_policies
+from torchfleet.support.component import Component
 from torchfleet.support.devices import choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, write_json
-
-log = logging.getLogger(__name__)
-
-C = TypeVar("C", bound=Component)
 
 _RUN_VERSION = 1
 _LIBRARIES = ("torchfleet", "torch", "pyro-ppl", "lightning", "numpy", "highspy", "cvxpy", "polars")
 
 
 class Pipeline:
-    """Runs a study. Creating one checks every setting and reads the city, but trains nothing."""
+    """Runs a study. Creating one checks every setting and reads the city, but trains nothing.
 
-    def __init__(self, study: Study, out: PathLike | None = None, city: City | None = None) -> None:
-        self.study, self.device = study, choose_device(study.device)
-        for name, settings in study.forecast.items():
-            FORECASTERS.create(name, settings, f"forecast.{name}")
-        for name, settings in study.policy.items():
-            if ":" not in name:
-                POLICIES.create(name, settings, f"policy.{name}")
-        self._unfitted = {spec: self._new_policy(spec) for spec in study.policies}
-        if not study.forecaster.endswith(SUFFIX):
-            FORECASTERS.lookup(study.forecaster)
+    Unless it is `checkpointed`, everything is trained afresh and no checkpoint is written.
+    """
+
+    def __init__(
+        self,
+        study: Study,
+        out: PathLike | None = None,
+        city: City | None = None,
+        *,
+        checkpointed: bool = True,
+    ) -> None:
+        self.study = study
+        self.device = choose_device(study.device)
+        _check_names_and_settings(study)
+        self._unfitted = new_policies(study)
         self.city = city or prepare_city(study.input, study.data)
         self.network = build_network(self.city, study.fleet)
-        self.folder = Path("runs", self.city.name) if out is None else Path(out)
-        home = Path("checkpoints", self.city.name) if out is None else self.folder / "checkpoints"
-        self.checkpoints = Checkpoints(home)
-        self._forecaster: Forecaster | None = None
-        self._trained_adp: ADP | None = None
+        if out is None:
+            self.folder = Path("runs", self.city.name)
+            self.checkpoints = Checkpoints(Path("checkpoints", self.city.name))
+        else:
+            self.folder = Path(out)
+            self.checkpoints = Checkpoints(self.folder / "checkpoints")
+        checkpoints = self.checkpoints if checkpointed else None
+        self._trainer = Trainer(study, self.city, self.device, checkpoints)
 
     @property
     def learns(self) -> bool:
         """Whether any of the study's policies is yet to learn from a forecaster."""
         return any(
-            getattr(policy, "needs_forecaster", False) and not spec.endswith(SUFFIX)
+            needs_forecaster(policy) and not spec.endswith(SUFFIX)
             for spec, policy in self._unfitted.items()
         )
 
@@ -80,65 +80,41 @@ class Pipeline:
         record = {"version": _RUN_VERSION, "config": config, "libraries": libraries}
         write_json(self.folder / file, record)
 
-    def new_forecaster(self, name: str) -> Forecaster:
-        """An unfitted forecaster with the study's settings."""
-        return FORECASTERS.create(name, self.study.forecast.get(name), f"forecast.{name}")
+    def forecaster(self, *, retrain: bool = False) -> Forecaster:
+        """The study's forecaster: a saved one that suits it, or else one trained now."""
+        return self._trainer.forecaster(retrain=retrain)
 
-    def forecaster(self, *, reuse: bool = True, keep: bool = True) -> Forecaster:
-        """The study's forecaster: a saved one that fits, or else one trained now."""
-        if self._forecaster is None:
-            name = self.study.forecaster
-            if name.endswith(SUFFIX):
-                found = FORECASTERS.load(name)
-                found.check(self.city)
-            elif reuse and (saved := self._saved(FORECASTERS, self.new_forecaster(name))):
-                found = saved
-            else:
-                found = self.new_forecaster(name)
-                found.fit(self.city.training, seed=self.study.seed, device=self.device)
-                if keep and not (reuse and self.checkpoints.path(name).exists()):
-                    self.checkpoints.keep(found, self.city)
-            self._forecaster = found
-        return self._forecaster
-
-    def policies(self, *, reuse: bool = True, keep: bool = True) -> dict[str, Policy]:
-        """The study's policies, ready to act, by name.
-
-        With `reuse`, one saved for this city and fleet is loaded, and no checkpoint is replaced.
-        Without `keep`, nothing is written.
-        """
-        ready: dict[str, Policy] = {}
-        for spec, policy in self._unfitted.items():
-            name = spec
-            if spec.endswith(SUFFIX):
-                stem = Path(spec).stem
-                name = spec if stem in ready or stem in self._unfitted else stem
-            elif spec == ADP.name:
-                policy = self._adp(reuse, keep)
-            elif isinstance(policy, BasePolicy) and spec in POLICIES.homes:
-                policy = self._built_in(policy, reuse, keep)
-            elif callable(fit := getattr(policy, "fit", None)):
-                wanted = getattr(policy, "needs_forecaster", False)
-                forecaster = self.forecaster(keep=keep) if wanted else None
-                fit(self.city.training, self.study.fleet, forecaster)
-            ready[name] = policy
-        return ready
+    def policies(self, *, retrain: bool = False) -> dict[str, Policy]:
+        """The study's policies by name, likewise. Only `retrain` replaces a checkpoint."""
+        return self._trainer.policies(self._unfitted, retrain=retrain)
 
     def compare(self, policies: dict[str, Policy], *, keep_actions: bool = False) -> Comparison:
         """Play `policies` on the test days, as the study's `evaluation` block says."""
-        study, how = self.study, self.study.evaluation
+        study = self.study
+        how = study.evaluation
         return compare(
             policies,
             self.city,
             study.fleet,
             bound_gap=how.bound_gap,
-            forecaster=self.forecaster() if how.samples else self._forecaster,
+            forecaster=self.forecaster() if how.samples else self._trainer.ready_forecaster,
             samples=how.samples,
             chained=how.chained,
             keep_actions=keep_actions,
             seed=study.seed,
             device=self.device,
         )
+
+    def for_replay(self) -> "Pipeline":
+        """This study for the replay's mean vehicle, with no bound unless one is asked for."""
+        evaluation = self.study.evaluation
+        if "bound_gap" not in evaluation.model_fields_set:
+            evaluation = evaluation.replace(bound_gap=None)
+        fleet = planning_fleet(self.city, self.study.fleet, self.study.replay)
+        changed = copy(self)
+        changed.study = self.study.replace(fleet=fleet, evaluation=evaluation)
+        changed._trainer = Trainer(changed.study, self.city, self.device, self._trainer.checkpoints)
+        return changed
 
     def quick_replays(self, policies: dict[str, Policy]) -> dict[str, Replay]:
         """Trip-level replays of the policies that take seconds to play, if the trips are known."""
@@ -165,59 +141,13 @@ class Pipeline:
                 "Give at least two whole days, with data.test_days above 0."
             )
 
-    def _adp(self, reuse: bool, keep: bool) -> ADP:
-        """The study's `adp`, trained once for itself and for every controller's tail."""
-        if self._trained_adp is None:
-            unfitted = ADP.parse(self.study.policy.get(ADP.name, {}))
-            self._trained_adp = cast(ADP, self._built_in(unfitted, reuse, keep))
-        return self._trained_adp
 
-    def _built_in(self, policy: BasePolicy, reuse: bool, keep: bool) -> BasePolicy:
-        study, path = self.study, self.checkpoints.path(policy.name)
-        if reuse and (saved := self._saved(POLICIES, policy)):
-            return saved
-        forecaster = self.forecaster(keep=keep) if policy.needs_forecaster else None
-        if isinstance(policy, Controller) and policy.tail == ADP.name:
-            policy.with_tail(self._adp(reuse, keep))
-        keep = keep and not (reuse and (path.exists() or forecaster is None))
-        if keep and isinstance(policy, ADP):
-            policy.resume_from(path.with_suffix(".progress"))
-        policy.fit(self.city.training, study.fleet, forecaster, seed=study.seed, device=self.device)
-        if keep:
-            self.checkpoints.keep(policy, self.city, study.fleet)
-        return policy
-
-    def _saved(self, registry: Registry[C], wanted: C) -> C | None:
-        """The checkpoint for this city and fleet, unless it contradicts a setting of `wanted`."""
-        path = self.checkpoints.path(wanted.name)
-        fleet = self.study.fleet if wanted.kind == "policy" else None
-        if self.checkpoints.holds(wanted.name, self.city, fleet):
-            saved = registry.load(path)
-            if all(getattr(saved, key) == getattr(wanted, key) for key in wanted.model_fields_set):
-                log.info("Using %s.", path)
-                return saved
-        if path.exists():
-            log.warning("%s is for other data or settings, so it is left as it is, unused.", path)
-        return None
-
-    def _new_policy(self, spec: str) -> Policy:
-        if spec.endswith(SUFFIX):
-            return POLICIES.load(spec)
-        settings = self.study.policy.get(spec, {})
-        if ":" in spec:
-            return _users_policy(spec, settings)
-        return POLICIES.create(spec, settings, f"policy.{spec}")
-
-
-def _users_policy(spec: str, settings: dict[str, Any]) -> Policy:
-    """`module:Class`, looked for in the current folder too, made with `settings` as keywords."""
-    module, _, attribute = spec.partition(":")
-    if "" not in sys.path:
-        sys.path.append("")
-    try:
-        policy = getattr(importlib.import_module(module), attribute)(**settings)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"{spec}: cannot make this policy: {error}.") from error
-    if not isinstance(policy, Policy):
-        raise InputError(f"{spec}: a policy needs a method act(observation).")
-    return policy
+def _check_names_and_settings(study: Study) -> None:
+    """Refuse a mistake in any block of settings, even one that this run will not use."""
+    for name in study.forecast:
+        new_forecaster(study, name)
+    for name, settings in study.policy.items():
+        if ":" not in name:
+            POLICIES.create(name, settings, f"policy.{name}")
+    if not study.forecaster.endswith(SUFFIX):
+        FORECASTERS.lookup(study.forecaster)

@@ -2,14 +2,12 @@
 
 import re
 from collections.abc import Mapping
-from copy import copy
 from pathlib import Path
 from typing import Any
 
 from torchfleet.evaluate.result import Result, describe_fleet
 from torchfleet.report.write import write_report
 from torchfleet.street.outcome import EARNED, PAID, Replay
-from torchfleet.street.physics import planning_fleet
 from torchfleet.street.replay import replay
 from torchfleet.study.pipeline import Pipeline
 from torchfleet.support.errors import InfeasibleActionError
@@ -18,21 +16,11 @@ from torchfleet.support.storage import PathLike, write_json
 REPLAY_VERSION = 1
 
 
-def planned(pipeline: Pipeline) -> Pipeline:
-    """`pipeline` for the replay's mean vehicle, with no bound unless one is asked for."""
-    study, changed = pipeline.study, copy(pipeline)
-    gap = study.evaluation.bound_gap if "bound_gap" in study.evaluation.model_fields_set else None
-    changed.study = study.replace(
-        fleet=planning_fleet(pipeline.city, study.fleet, study.replay),
-        evaluation=study.evaluation.replace(bound_gap=gap),
-    )
-    return changed
-
-
-def replay_study(pipeline: Pipeline, *, saved: bool = True) -> tuple[Result, dict[str, Replay]]:
-    """Each policy in both simulators. Unless `saved`, no checkpoint is looked for or written."""
-    study, planning = pipeline.study, planned(pipeline)
-    policies, replays = planning.policies(reuse=saved, keep=saved), {}
+def replay_study(pipeline: Pipeline) -> tuple[Result, dict[str, Replay]]:
+    """Each policy in both simulators."""
+    study = pipeline.study
+    planning = pipeline.for_replay()
+    policies, replays = planning.policies(), {}
     result = planning.compare(policies)
     for name, policy in policies.items():
         try:

@@ -18,7 +18,7 @@ from torchfleet.model.city import City
 from torchfleet.study.checkpoints import SUFFIX
 from torchfleet.study.config import Study, load_study
 from torchfleet.study.pipeline import Pipeline
-from torchfleet.study.replay import planned, replay_study
+from torchfleet.study.replay import replay_study
 from torchfleet.study.sweep.table import rows_of, save_table
 from torchfleet.study.sweep.workers import runner
 from torchfleet.support.errors import InputError, TorchfleetError
@@ -106,7 +106,7 @@ class Sweep:
             known = self._cities.get(source)
             pipeline = Pipeline(study, self._out, known and known[0])
             pipeline.require_test_days()
-            build_network(pipeline.city, planned(pipeline).study.fleet)
+            build_network(pipeline.city, pipeline.for_replay().study.fleet)
         except InputError as error:
             raise InputError(f"At {_describe(labels)}: {error}") from error
         if not self._cities:
@@ -130,7 +130,7 @@ class Sweep:
         key = fingerprint(point.city_key, study.forecaster, study.forecast, study.seed)
         path = self.folder / "forecasters" / f"{key}{SUFFIX}"
         if not path.is_file():
-            Pipeline(study, city=point.city).forecaster(reuse=False, keep=False).save(path)
+            Pipeline(study, city=point.city, checkpointed=False).forecaster().save(path)
         return _contents(path)
 
 
@@ -144,10 +144,11 @@ def _run_point(study: Study, city: City, forecaster: bytes | None) -> list[dict[
                 path = Path(scratch, f"forecaster{SUFFIX}")
                 path.write_bytes(forecaster)
                 study = study.replace(forecaster=str(path))
+            pipeline = Pipeline(study, scratch, city, checkpointed=False)
             if study.sweep.replay:
-                return rows_of(*replay_study(Pipeline(study, scratch, city), saved=False))
-            pipeline = planned(Pipeline(study, scratch, city))
-            return rows_of(pipeline.compare(pipeline.policies(reuse=False, keep=False)), {})
+                return rows_of(*replay_study(pipeline))
+            pipeline = pipeline.for_replay()
+            return rows_of(pipeline.compare(pipeline.policies()), {})
     except TorchfleetError as error:
         return str(error)
     finally:

@@ -1,0 +1,168 @@
+"""Making a study's forecaster and policies ready to use: each is loaded, or else trained."""
+
+import importlib
+import logging
+import sys
+from pathlib import Path
+from typing import Any, TypeVar, cast
+
+import torch
+
+from torchfleet.forecast.base import Forecaster
+from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.model.city import City
+from torchfleet.model.policy import Policy
+from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.base import BasePolicy
+from torchfleet.policies.mpc.controller import Controller
+from torchfleet.policies.registry import POLICIES
+from torchfleet.study.checkpoints import SUFFIX, Checkpoints
+from torchfleet.study.config import Study
+from torchfleet.support.component import Component, Registry
+from torchfleet.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+C = TypeVar("C", bound=Component)
+
+
+class Trainer:
+    """Trains each part of a study at most once.
+
+    A checkpoint that suits the study is used, and one that does not is left as it is. Only
+    `retrain` replaces a checkpoint. With no `checkpoints`, none is read or written.
+    """
+
+    def __init__(
+        self, study: Study, city: City, device: torch.device, checkpoints: Checkpoints | None
+    ) -> None:
+        self.study = study
+        self.city = city
+        self.device = device
+        self.checkpoints = checkpoints
+        self.ready_forecaster: Forecaster | None = None
+        self._ready_adp: ADP | None = None
+
+    def forecaster(self, *, retrain: bool = False) -> Forecaster:
+        """The study's forecaster, fitted."""
+        if self.ready_forecaster is None:
+            self.ready_forecaster = self._load_or_train_forecaster(retrain)
+        return self.ready_forecaster
+
+    def policies(self, unfitted: dict[str, Policy], *, retrain: bool = False) -> dict[str, Policy]:
+        """What `new_policies` gave, ready to act. A checkpoint is named after its file."""
+        ready: dict[str, Policy] = {}
+        for spec, policy in unfitted.items():
+            if spec.endswith(SUFFIX):
+                stem = Path(spec).stem
+                taken = stem in ready or stem in unfitted
+                ready[spec if taken else stem] = policy
+            elif spec == ADP.name:
+                ready[spec] = self._adp(retrain)
+            elif spec in POLICIES.homes:
+                ready[spec] = self._load_or_train_policy(cast(BasePolicy, policy), retrain)
+            else:
+                ready[spec] = self._fit_users_policy(policy)
+        return ready
+
+    def _load_or_train_forecaster(self, retrain: bool) -> Forecaster:
+        name = self.study.forecaster
+        if name.endswith(SUFFIX):
+            given = FORECASTERS.load(name)
+            given.check(self.city)
+            return given
+        forecaster = new_forecaster(self.study, name)
+        if not retrain and (saved := self._saved(FORECASTERS, forecaster)):
+            return saved
+        forecaster.fit(self.city.training, seed=self.study.seed, device=self.device)
+        if home := self._home_for(name, retrain):
+            home.keep(forecaster, self.city)
+        return forecaster
+
+    def _adp(self, retrain: bool) -> ADP:
+        """The study's `adp`, which is also the tail of every controller."""
+        if self._ready_adp is None:
+            unfitted = ADP.parse(self.study.policy.get(ADP.name, {}))
+            self._ready_adp = cast(ADP, self._load_or_train_policy(unfitted, retrain))
+        return self._ready_adp
+
+    def _load_or_train_policy(self, policy: BasePolicy, retrain: bool) -> BasePolicy:
+        if not retrain and (saved := self._saved(POLICIES, policy)):
+            return saved
+        study = self.study
+        forecaster = self.forecaster() if policy.needs_forecaster else None
+        if isinstance(policy, Controller) and policy.tail == ADP.name:
+            policy.with_tail(self._adp(retrain))
+        # A rule is saved only when training is asked for.
+        home = self._home_for(policy.name, retrain) if retrain or forecaster else None
+        if home and isinstance(policy, ADP):
+            policy.resume_from(home.path(policy.name).with_suffix(".progress"))
+        policy.fit(self.city.training, study.fleet, forecaster, seed=study.seed, device=self.device)
+        if home:
+            home.keep(policy, self.city, study.fleet)
+        return policy
+
+    def _fit_users_policy(self, policy: Policy) -> Policy:
+        fit = getattr(policy, "fit", None)
+        if callable(fit):
+            forecaster = self.forecaster() if needs_forecaster(policy) else None
+            fit(self.city.training, self.study.fleet, forecaster)
+        return policy
+
+    def _home_for(self, name: str, retrain: bool) -> Checkpoints | None:
+        """Where a newly trained `name` is to be kept, if anywhere."""
+        if self.checkpoints and (retrain or not self.checkpoints.path(name).exists()):
+            return self.checkpoints
+        return None
+
+    def _saved(self, registry: Registry[C], wanted: C) -> C | None:
+        """The checkpoint for this city and fleet, unless it contradicts a setting of `wanted`."""
+        if self.checkpoints is None:
+            return None
+        path = self.checkpoints.path(wanted.name)
+        fleet = self.study.fleet if wanted.kind == "policy" else None
+        if self.checkpoints.holds(wanted.name, self.city, fleet):
+            saved = registry.load(path)
+            if all(getattr(saved, key) == getattr(wanted, key) for key in wanted.model_fields_set):
+                log.info("Using %s.", path)
+                return saved
+        if path.exists():
+            log.warning("%s is for other data or settings, so it is left as it is, unused.", path)
+        return None
+
+
+def needs_forecaster(policy: Policy) -> bool:
+    """Whether `policy`, which may be a user's, learns from a forecaster."""
+    return bool(getattr(policy, "needs_forecaster", False))
+
+
+def new_forecaster(study: Study, name: str) -> Forecaster:
+    """An unfitted forecaster with the study's settings."""
+    return FORECASTERS.create(name, study.forecast.get(name), f"forecast.{name}")
+
+
+def new_policies(study: Study) -> dict[str, Policy]:
+    """The study's policies before any training, by the words that name them in `policies`."""
+    return {spec: _new_policy(spec, study.policy.get(spec, {})) for spec in study.policies}
+
+
+def _new_policy(spec: str, settings: dict[str, Any]) -> Policy:
+    if spec.endswith(SUFFIX):
+        return POLICIES.load(spec)
+    if ":" in spec:
+        return _users_policy(spec, settings)
+    return POLICIES.create(spec, settings, f"policy.{spec}")
+
+
+def _users_policy(spec: str, settings: dict[str, Any]) -> Policy:
+    """`module:Class`, looked for in the current folder too, made with `settings` as keywords."""
+    module, _, attribute = spec.partition(":")
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        policy = getattr(importlib.import_module(module), attribute)(**settings)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{spec}: cannot make this policy: {error}.") from error
+    if not isinstance(policy, Policy):
+        raise InputError(f"{spec}: a policy needs a method act(observation).")
+    return policy
