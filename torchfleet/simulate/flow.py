@@ -8,10 +8,11 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days, Outcome
-from torchfleet.model.network import CHARGE, DRIVES, LEVEL_BITS, LEVEL_PARTS, Network, Routes
+from torchfleet.model.network import CHARGE, LEVEL_BITS, LEVEL_PARTS, Network, Routes
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.queue import serve_oldest
 from torchfleet.model.state import Action, FleetState
+from torchfleet.simulate.accounts import Activity, account_for
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
 from torchfleet.support.memory import reuse_freed_memory
@@ -33,10 +34,14 @@ class Rollout:
 def observe(network: Network, state: FleetState, days: Days) -> Observation:
     """What a policy may see of `days` in `state`."""
     now = days.outcome(state.step)
-    requests = now.demand + state.waiting.sum(1, dtype=torch.int32)
-    history = days.history(state.step)
     return Observation(
-        network, state, requests, now.free_plugs, now.buy_price, now.sell_price, history
+        network=network,
+        state=state,
+        requests=now.demand + state.waiting.sum(1, dtype=torch.int32),
+        free_plugs=now.free_plugs,
+        buy_price=now.buy_price,
+        sell_price=now.sell_price,
+        history=days.history(state.step),
     )
 
 
@@ -52,7 +57,9 @@ def simulate(
     reuse_freed_memory()
     days = days.to(network.device)
     state = start or FleetState.at_rest(network, days.start)
-    first_step, entries, broken = state.step, [], []
+    first_step = state.step
+    entries: list[Ledger] = []
+    broken: list[Tensor] = []
     while state.step < network.steps:
         observation = observe(network, state, days)
         action = well_formed(policy.act(observation), observation)
@@ -72,80 +79,63 @@ def step(
     network: Network, state: FleetState, action: Action, outcome: Outcome
 ) -> tuple[FleetState, Ledger]:
     """The next state and this step's accounts. Pure; it trusts `action` to be feasible."""
-    now, routes = state.step, network.routes(state.step)
     driving = action.serve + action.relocate
     standing = state.idle - driving.sum(2, dtype=torch.int32) - action.charge - action.discharge
-    flow = torch.cat([driving, torch.stack([standing, action.charge, action.discharge], 2)], 2)
-    arriving, plugged = _move(routes, flow, state.arriving, outcome.chance)
+    not_driving = torch.stack([standing, action.charge, action.discharge], 2)
+    flow = torch.cat([driving, not_driving], 2)
+    arriving, plugged = _move(network.routes(state.step), flow, state.arriving, outcome.chance)
 
     served = action.serve.sum(3, dtype=torch.int32)
     queue = torch.cat([outcome.demand[:, None], state.waiting], 1)
-    waiting, lost = serve_oldest(queue, served, closing=now + 1 == network.steps)
-    later = torch.cat([arriving[:, 1:], torch.zeros_like(arriving[:, :1])], 1)
-    after = FleetState(now + 1, arriving[:, 0], later, plugged, waiting)
+    waiting, lost = serve_oldest(queue, served, closing=state.step + 1 == network.steps)
 
-    relocated = (flow[:, :, DRIVES].sum(3, dtype=torch.int32) - served).double()
-    served = served.double()
-    plugging = torch.stack([action.charge, action.discharge], 1).double()  # [batch, 2, zone, level]
-    by_level = plugging.sum(2)
-    billed = (network.zone_price_factor @ plugging * network.plug_billed).sum(2)
-    grid_kwh = (by_level * network.plug_grid_kwh).sum(2)
-    standing = standing.sum(2, dtype=torch.int32)
-    parked = standing if network.parking is None else standing.minimum(network.parking)
-    levels = after.by_level().double()
-    stored = levels @ torch.arange(network.levels, device=levels.device, dtype=levels.dtype)
-    return after, Ledger(
-        fares=_dot(served, network.fare[now]),
-        v2g_revenue=outcome.sell_price * billed[:, 1],
-        charge_value=(levels - state.by_level()) @ network.terminal_value,
-        driving_cost=_dot(served, network.serve_cost[now])
-        + _dot(relocated, network.relocate_cost[now]),
-        energy_cost=outcome.buy_price * billed[:, 0],
-        wear_cost=network.wear_per_level * _dot(by_level, network.plug_levels.abs()),
-        service_cost=network.wait_cost * waiting.sum((1, 2, 3)).double()
-        + _dot(lost.double(), network.lost_penalty),
-        overflow_cost=network.overflow_cost * (standing - parked).sum(1).double(),
-        requested=outcome.demand.sum((1, 2)),
-        served=served.sum((1, 2)),
-        lost=lost.sum((1, 2)),
-        relocated=relocated.sum((1, 2)),
-        charging=by_level[:, 0].sum(1),
-        discharging=by_level[:, 1].sum(1),
-        parked=parked.sum(1),
-        standing=standing.sum(1),
-        loaded_km=_dot(served, network.distance_km),
-        empty_km=_dot(relocated, network.distance_km),
-        bought_kwh=grid_kwh[:, 0],
-        sold_kwh=grid_kwh[:, 1],
-        driven_kwh=network.kwh_per_level * _dot(served + relocated, network.drive_levels[now]),
-        stored_kwh=network.kwh_per_level * stored,
+    after = FleetState(
+        step=state.step + 1,
+        idle=arriving[:, 0],
+        arriving=torch.cat([arriving[:, 1:], torch.zeros_like(arriving[:, :1])], 1),
+        plugged=plugged,
+        waiting=waiting,
     )
-
-
-def _dot(counts: Tensor, amounts: Tensor) -> Tensor:
-    return counts.flatten(1) @ amounts.flatten()
+    activity = Activity(
+        served=served,
+        relocated=action.relocate.sum(3, dtype=torch.int32),
+        lost=lost,
+        standing=standing.sum(2, dtype=torch.int32),
+        plugged_in=torch.stack([action.charge, action.discharge], 1),
+    )
+    return after, account_for(activity, network, outcome, before=state, after=after)
 
 
 def _move(routes: Routes, flow: Tensor, arriving: Tensor, chance: Tensor) -> tuple[Tensor, Tensor]:
     """All arrivals once `flow[batch, zone, route, level]` has left, and those fresh off a plug."""
-    batch, zones, _, levels = flow.shape
-    position = routes.position.flatten().expand(batch, -1)
-    off_plug = routes.position[:, CHARGE].flatten().expand(batch, -1)
+    rising = None if routes.share_up is None else _rounded_up(flow, routes.share_up, chance)
+    landed = _land(routes.position, flow, rising, like=arriving)
+    charged = _land(
+        routes.position[:, CHARGE],
+        flow[:, :, CHARGE],
+        None if rising is None else rising[:, :, CHARGE],
+        like=arriving[:, 0],
+    )
+    return arriving + landed, charged
 
-    def land(vehicles: Tensor) -> tuple[Tensor, Tensor]:
-        charged = vehicles[:, :, CHARGE].flatten(1)
-        return (
-            torch.zeros_like(arriving).flatten(1).scatter_add_(1, position, vehicles.flatten(1)),
-            torch.zeros_like(charged).scatter_add_(1, off_plug, charged),
-        )
 
-    landed = land(flow)
-    if routes.share_up is not None:
-        # Systematic sampling: each vehicle rounds up with just its own probability, and yet
-        # the whole fleet's charge is off by less than one level in a step.
-        parts = (flow * (routes.share_up * LEVEL_PARTS).int()).flatten(1)
-        whole = (parts.cumsum(1, dtype=torch.int32) + chance[:, None]) >> LEVEL_BITS
-        rising = land(whole.diff(dim=1, prepend=torch.zeros_like(whole[:, :1])).view_as(flow))
-        for total, risen in zip(landed, rising, strict=True):
-            total += risen.roll(1, 1) - risen
-    return arriving + landed[0].view_as(arriving), landed[1].view(batch, zones, levels)
+def _rounded_up(flow: Tensor, share_up: Tensor, chance: Tensor) -> Tensor:
+    """Those of `flow` that land on the level above, when a move ends between two levels.
+
+    This is systematic sampling: each vehicle rounds up with just its own probability, and yet the
+    whole fleet's charge is off by less than one level in a step.
+    """
+    parts = (flow * (share_up * LEVEL_PARTS).int()).flatten(1)
+    whole_levels = (parts.cumsum(1, dtype=torch.int32) + chance[:, None]) >> LEVEL_BITS
+    return whole_levels.diff(dim=1, prepend=torch.zeros_like(whole_levels[:, :1])).view_as(flow)
+
+
+def _land(position: Tensor, vehicles: Tensor, rising: Tensor | None, like: Tensor) -> Tensor:
+    """`vehicles[batch, ...]` counted by `position[...]`, with those `rising` one level higher."""
+    position = position.flatten().expand(len(vehicles), -1)
+    nobody = torch.zeros_like(like).flatten(1)
+    landed = nobody.scatter_add(1, position, vehicles.flatten(1))
+    if rising is not None:
+        risen = nobody.scatter_add(1, position, rising.flatten(1))
+        landed += risen.roll(1, 1) - risen
+    return landed.view_as(like)

@@ -1,4 +1,8 @@
-"""Linear and mixed-integer programs, built block by block and solved by HiGHS."""
+"""Linear and mixed-integer programs, built block by block and solved by HiGHS.
+
+maximise    gain @ x
+subject to  lower <= A x <= upper, bounds on x, and if asked some of x whole
+"""
 
 import math
 import time

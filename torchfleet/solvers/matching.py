@@ -1,4 +1,9 @@
-"""Handing out a zone's vehicles to moves, in order of charge."""
+"""Handing out a zone's vehicles to moves, in order of charge.
+
+variables   whole vehicles for each move, by level
+maximise    the vehicles given to each move in its turn, the emptiest or fullest first
+subject to  the idle vehicles, the number wanted, and the charge that a move needs
+"""
 
 import torch
 from torch import Tensor

@@ -1,4 +1,11 @@
-"""From a fractional plan to whole vehicles, always within the rules."""
+"""From a fractional plan to whole vehicles, always within the rules.
+
+    given       how many vehicles a plan sends on each route, and their mean charge level
+    find        whole vehicles by route and level, near those counts and in that order of charge
+    subject to  the idle vehicles, their charge, the open requests and the free plugs
+
+It is a heuristic with no objective of its own: largest remainders, then a sort by level.
+"""
 
 from __future__ import annotations
 
@@ -39,24 +46,38 @@ def whole_vehicles(soft: SoftAction, observation: Observation) -> Action:
     network, step = observation.network, observation.step
     allowed = network.routes(step).allowed
     capacity = network.capacity(observation.requests, observation.free_plugs).int()
-    up_to = torch.nn.functional.pad(observation.state.idle.cumsum(2, dtype=torch.int32), (1, 0))
-    count = _whole_counts(soft.sent, up_to[..., -1:], capacity)
+    # [batch, zone, level + 1]: the place in its zone's line at which each level begins.
+    line = torch.nn.functional.pad(observation.state.idle.cumsum(2, dtype=torch.int32), (1, 0))
+    count = _whole_counts(soft.sent, vehicles=line[..., -1:], capacity=capacity)
+    first, end = _runs(count, soft.mean_level)
 
-    order = soft.mean_level.float().contiguous().argsort(dim=2, stable=True)
-    end = count.scatter(2, order, count.gather(2, order).cumsum(2, dtype=torch.int32))
+    # The levels that may take a route are one range, to which its run is cut.
     lowest = (allowed.cumsum(2) == 0).sum(2).expand_as(count)
-    first = up_to.gather(2, lowest).clamp(end - count, end)
-    end = up_to.gather(2, lowest + allowed.sum(2)).clamp(first, end)
+    first = line.gather(2, lowest).clamp(first, end)
+    end = line.gather(2, lowest + allowed.sum(2)).clamp(first, end)
 
     # A drive carries a request if there is one, unless that pays less than going empty.
     premium = (network.limited_reward(step) - network.open_reward(step))[:, DRIVES]
-    served = (first + capacity)[..., DRIVES].minimum(end[..., DRIVES])
-    served = served.where(premium + network.lost_penalty >= 0, first[..., DRIVES])
-    charge, discharge = _between(up_to, first[..., PLUGGED], end[..., PLUGGED]).unbind(2)
+    loaded_end = (first + capacity).minimum(end)[..., DRIVES]
+    loaded_end = loaded_end.where(premium + network.lost_penalty >= 0, first[..., DRIVES])
+
+    charge, discharge = _between(line, first[..., PLUGGED], end[..., PLUGGED]).unbind(2)
     if soft.later_value is not None:
         discharge = discharge * _selling_pays(soft.later_value, observation)
-    serve = _between(up_to, first[..., DRIVES], served)
-    return Action(serve, _between(up_to, served, end[..., DRIVES]), charge, discharge)
+    return Action(
+        serve=_between(line, first[..., DRIVES], loaded_end),
+        relocate=_between(line, loaded_end, end[..., DRIVES]),
+        charge=charge,
+        discharge=discharge,
+    )
+
+
+def _runs(count: Tensor, mean_level: Tensor) -> tuple[Tensor, Tensor]:
+    """`[batch, zone, route]`: where each route's run of the line begins and ends."""
+    order = mean_level.float().contiguous().argsort(dim=2, stable=True)
+    ends_in_order = count.gather(2, order).cumsum(2, dtype=torch.int32)
+    end = count.scatter(2, order, ends_in_order)
+    return end - count, end
 
 
 def _selling_pays(later_value: Tensor, observation: Observation) -> Tensor:
@@ -83,14 +104,16 @@ def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:
     extra = (rank < vehicles - count.sum(2, keepdim=True)) & (remainder > 0.05)
     count = count.int().scatter_add_(2, order, extra.int())
 
-    plugs = capacity[..., CHARGE]
+    # A drive within the zone needs a request, and a vehicle on a plug needs the plug.
     count.diagonal(dim1=1, dim2=2).clamp_(max=capacity.diagonal(dim1=1, dim2=2))
-    count[..., CHARGE].clamp_(max=plugs)
-    count[..., DISCHARGE].clamp_(max=(plugs - count[..., CHARGE]).minimum(capacity[..., DISCHARGE]))
+    count[..., CHARGE].clamp_(max=capacity[..., CHARGE])
+    plugs_left = capacity[..., CHARGE] - count[..., CHARGE]
+    count[..., DISCHARGE].clamp_(max=plugs_left.minimum(capacity[..., DISCHARGE]))
     count[..., STAY] += vehicles[..., 0] - count.sum(2, dtype=torch.int32)
     return count
 
 
-def _between(up_to: Tensor, first: Tensor, end: Tensor) -> Tensor:
+def _between(line: Tensor, first: Tensor, end: Tensor) -> Tensor:
     """`[batch, zone, route, level]`: the vehicles from place `first` to `end` of a zone's line."""
-    return up_to[:, :, None].maximum(first[..., None]).clamp_(max=end[..., None]).diff(dim=3)
+    within_run = line[:, :, None].maximum(first[..., None]).clamp_(max=end[..., None])
+    return within_run.diff(dim=3)

@@ -1,4 +1,9 @@
-"""A cvxpylayers back end in plain torch, for quadratic programs on any device."""
+"""A cvxpylayers back end in plain torch, for quadratic programs on any device.
+
+It brings a batch of CVXPY's programs into the form that `layer.interior` solves:
+
+    minimise x' diag(p) x / 2 + q' x   such that A x + b is zero in its first rows, else >= 0
+"""
 
 from collections.abc import Sequence
 from typing import Any

@@ -1,7 +1,12 @@
 """Nested Benders decomposition of the look-ahead, after section 4 of Jacobsen et al.
 
 The tree is cut into blocks where it branches. Each block is one HiGHS program, kept with its basis
-from pass to pass, in which cuts stand for the blocks below it.
+from pass to pass, in which cuts stand for the blocks below it:
+
+    variables   the block's flows, and the worth w of each block below
+    maximise    the block's part of the objective of `lookahead.problem` + the expected w
+    subject to  the block's constraints, from the state that the block above leaves
+                w <= constant + slope @ (the state left to that block), for each of its cuts
 """
 
 from __future__ import annotations

@@ -1,4 +1,7 @@
-"""Guesses of the smooth dual's inverse curvature over a tree, for its descent to start from."""
+"""Guesses of the smooth dual's inverse curvature over a tree, for its descent to start from.
+
+Each solves H d = slack roughly for the change d of the prices, where H is the Hessian of `pricing`.
+"""
 
 import torch
 from torch import Tensor

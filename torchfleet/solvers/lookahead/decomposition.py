@@ -1,4 +1,9 @@
-"""The look-ahead by price decomposition: cool the smooth dual until the certified gap is small."""
+"""The look-ahead by price decomposition: cool the smooth dual until the certified gap is small.
+
+It minimises the dual of `pricing` over the prices, without constraints, at falling temperatures.
+Those prices bound the optimum of `lookahead.problem` from above, and the flows that `repair` makes
+of them bound it from below.
+"""
 
 import math
 import time

@@ -1,4 +1,7 @@
-"""The look-ahead as one linear program over its tree: the reference that the others must match."""
+"""The look-ahead as one linear program over its tree: the reference that the others must match.
+
+It hands `lookahead.problem` to HiGHS whole, if asked with whole vehicles at the root.
+"""
 
 import math
 import time

@@ -1,5 +1,7 @@
 """The soft choice of a route at one node, and the flows it sends, compiled for the CPU.
 
+The problem is that of `lookahead.stage`.
+
 Values are in doublings of the odds. A *cell* is a (zone, level), and a *slot* is a place in a flat
 [steps_left, zone, level]. Routes come first in every array, which makes the inner loops long.
 All but the last two routes, the plugs, shift every level alike, so their loops are vectorised.

@@ -1,5 +1,7 @@
 """L-BFGS for a batch of independent problems.
 
+    minimise f(x) over all x, for a smooth convex f in each row
+
 `torch.optim.LBFGS` solves one problem and reads every line search on the host. Here each row has
 its own curvature and step length, and a step that fails is retried shorter in the next iteration.
 """

@@ -1,5 +1,7 @@
 """An approximate inverse of the smooth dual's curvature.
 
+    solve H d = imbalance for the change d of the prices, where H is near the Hessian of `pricing`
+
 When nearly every vehicle is serving, prices can move a long way together without changing any
 choice: by the difference in a vehicle's worth between a trip's two ends. Scaling prices one by one
 cannot see these directions. They are the potentials of the network with the levels left out, and

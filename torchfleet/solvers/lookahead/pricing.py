@@ -1,4 +1,7 @@
-"""A look-ahead with prices in place of its capacities.
+"""A look-ahead with prices in place of its capacities: the dual of `lookahead.problem`.
+
+    variables   a price for each capacity of each node, and for each group of the tail
+    minimise    the expected gain of all vehicles, requests, plugs and spaces at those prices
 
 Once requests, plugs and parking have prices, no vehicle affects another. Each follows its best
 path through the tree, found by one backward pass; each request picks when to be served; each plug

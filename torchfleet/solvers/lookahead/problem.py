@@ -1,4 +1,12 @@
-"""The many-step problem: the best fractional flows of a fleet over a scenario tree."""
+"""The many-step problem: the best fractional flows of a fleet over a scenario tree.
+
+variables   x[node, way, zone, route, level] >= 0: vehicles on a route's limited or open way
+            q[node, age, origin, destination] >= 0: requests left waiting
+maximise    expected rewards - costs of waiting and lost requests + the tail's value
+subject to  each node, zone and level sends just the vehicles that have arrived there
+            a request is served, waits or is lost, and waits no longer than its patience
+            plugs and parking take at most their capacity, and discharging also takes a plug
+"""
 
 from __future__ import annotations
 

@@ -1,4 +1,9 @@
-"""A feasible plan from prices that are only nearly right: the lower half of a certified gap."""
+"""A feasible plan from prices that are only nearly right: the lower half of a certified gap.
+
+variables   the flows of one stage of `lookahead.problem`, stage after stage
+minimise    their relative entropy from the soft choices at those prices
+subject to  the vehicles that have really arrived, and the capacities really on offer
+"""
 
 from dataclasses import dataclass
 

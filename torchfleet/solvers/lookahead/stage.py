@@ -1,5 +1,8 @@
 """One stage of the passes over a tree: every node's soft choice of routes, and its flows.
 
+    variables   the share p[route] >= 0 of a zone and level's vehicles on each route, summing to 1
+    maximise    sum of p * (reward - price + worth on arrival) + temperature * entropy of p
+
 Tensors lead with `[batch, node]`. On a CPU the work is compiled, since tensor operations would go
 over the memory of all moves a dozen times.
 """

@@ -1,4 +1,8 @@
-"""A look-ahead tree, or its first stages, as a linear program."""
+"""A look-ahead tree, or its first stages, as a linear program.
+
+Its columns, objective and rows are those of `lookahead.problem`, with the state at the root fixed
+by rows of its own, whose duals are the slopes of a Benders cut.
+"""
 
 import numpy as np
 import torch

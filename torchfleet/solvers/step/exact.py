@@ -1,4 +1,8 @@
-"""The step problem as a linear program, one day at a time: the reference solver."""
+"""The step problem as a linear program, one day at a time: the reference solver.
+
+The variables and constraints are those of `step.problem`, for occupied cells only. Each straight
+piece of a group's value is one more variable, bounded by its width; they sum to the group's count.
+"""
 
 from dataclasses import dataclass
 
@@ -75,18 +79,17 @@ def solve_exact(problem: StepProblem) -> ExactStep:
 
         # Presolve takes longer than it saves on a program this small.
         optimum = solve(program.load(presolve="off", solver="simplex"))
-        objective[day], flow[way, day, zone, route, level] = (
-            optimum.objective,
-            optimum.values[moves],
-        )
+        objective[day] = optimum.objective
+        flow[way, day, zone, route, level] = optimum.values[moves]
         price[day] = optimum.duals[limits]
         # The dual of a group that stays empty is anything above its first slope.
         slope[day] = np.minimum(optimum.duals[groups], slopes[day, :, 0])
 
-    objectives, flows, *duals = (
-        torch.from_numpy(x).to(device) for x in (objective, flow, price, slope)
-    )
-    return ExactStep(objectives, flows, StepPrices(*duals))
+    def on_device(array: np.ndarray) -> Tensor:
+        return torch.from_numpy(array).to(device)
+
+    prices = StepPrices(capacity=on_device(price), group=on_device(slope))
+    return ExactStep(objective=on_device(objective), flow=on_device(flow), prices=prices)
 
 
 def straight_pieces(slopes: np.ndarray, edges: np.ndarray) -> tuple[np.ndarray, ...]:

@@ -1,7 +1,13 @@
 """The step problem: one move for each idle vehicle, for the most reward now plus value later.
 
-The later value is linear in each vehicle's charge, and concave in the number of vehicles in each
-*group* of arrivals. With one group per zone and arrival step the problem is a min-cost flow.
+    variables   x[way, zone, route, level] >= 0: vehicles on a route's limited or open way
+    maximise    sum of x * (reward + level value on arrival) + sum over groups of V(count)
+    subject to  each zone and level sends just its idle vehicles
+                a limited way takes at most its capacity, and discharging also takes a plug
+                a group's count is the vehicles on the way to it, plus those sent there now
+
+A *group* is a set of arrivals, and its V is concave and piecewise linear, given by its slopes.
+With one group per zone and arrival step the problem is a min-cost flow.
 """
 
 from dataclasses import dataclass
@@ -37,12 +43,20 @@ class StepProblem:
         """The problem of `observation` under these values. Its tensors are fresh, to adjust."""
         network, state = observation.network, observation.state
         capacity = network.capacity(observation.requests, observation.free_plugs)
-        on_the_way = state.arriving.reshape(len(capacity), slopes.shape[1], -1)
+        batch, groups, _ = slopes.shape
+        arriving = state.arriving.reshape(batch, groups, -1)
         return cls(
-            *(network, state.step, state.idle, capacity),
-            network.limited_reward(state.step).repeat(len(capacity), 1, 1),
-            *(observation.buy_price, observation.sell_price, level_value, slopes, edges),
-            on_the_way.sum(2, dtype=on_the_way.dtype),
+            network=network,
+            step=state.step,
+            idle=state.idle,
+            capacity=capacity,
+            limited_reward=network.limited_reward(state.step).repeat(batch, 1, 1),
+            buy_price=observation.buy_price,
+            sell_price=observation.sell_price,
+            level_value=level_value,
+            slopes=slopes,
+            edges=edges,
+            on_the_way=arriving.sum(2, dtype=arriving.dtype),
         )
 
     @property

@@ -1,5 +1,7 @@
 """Cooling the dual of whole days on the CPU, to a fraction of a cent a trip.
 
+It minimises the dual of `lookahead.pricing` over the prices of one path without branches.
+
 A fleet of the right size is fully used at the peak, and its cost is a small difference of large
 sums. The dual, its bound and its feasible flows are those of `decomposition`. Giving up trees,
 waiting requests and other devices allows one compiled loop over the day, and a chosen start.
