@@ -11,6 +11,16 @@ CORNERS = np.array([[52.50, 13.30], [52.50, 13.45], [52.57, 13.38]])
 ZONES = pl.DataFrame(
     {"id": [1, 2, 3], "name": ["West", "Süd", "Nord"], "lat": CORNERS[:, 0], "lon": CORNERS[:, 1]}
 )
+START = datetime(2024, 5, 13)
+STATIONS = """id,Fuel Type Code,Status Code,Latitude,Longitude,EV Level2 EVSE Num,EV DC Fast Count
+a,ELEC,E,52.501,13.301,4,2
+b,ELEC,E,52.571,13.381,,4
+c,CNG,E,52.501,13.301,,
+d,ELEC,P,52.501,13.301,8,
+e,ELEC,E,52.501,13.301,,
+f,ELEC,E,48.1,11.5,2,2
+g,ELEC,E,52.501,13.451,2,
+"""
 
 
 def trips(days=4, per_day=120, start=datetime(2024, 5, 13), seed=0):
@@ -35,6 +45,11 @@ def trips(days=4, per_day=120, start=datetime(2024, 5, 13), seed=0):
             "fare": 4 + 2 * km,
         }
     )
+
+
+def series(minutes, count, first=0, **columns):
+    times = [START + timedelta(minutes=first + minutes * at) for at in range(count)]
+    return pl.DataFrame({"time": times, **columns})
 
 
 def saved(folder, rows, name="trips.csv", **options):

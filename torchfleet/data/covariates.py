@@ -25,7 +25,7 @@ def read_covariates(
     """Each column of numbers as `[day, step]`, and an account of the rows."""
     tally, name = Tally(), str(settings.covariates[0])
     series: dict[str, list[pl.DataFrame]] = defaultdict(list)
-    for table in open_tables(settings.covariates, [COVARIATES], settings):
+    for table in open_tables(settings.covariates, [COVARIATES], settings.reading):
         faults = {
             "no time": pl.col("covariate_time").is_null(),
             "stray date": is_stray("covariate_time"),

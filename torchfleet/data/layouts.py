@@ -3,35 +3,9 @@
 Names are compared without case, spaces or punctuation. Earlier names win.
 """
 
-from dataclasses import dataclass
-from typing import Literal
+from functools import partial
 
-Kind = Literal["time", "number", "id", "text"]
-
-
-@dataclass(frozen=True)
-class Role:
-    """What a column holds. The role's own name is recognised as well as `names`."""
-
-    kind: Kind
-    names: tuple[str, ...]
-
-
-@dataclass(frozen=True)
-class Layout:
-    """A kind of table."""
-
-    what: str
-    needs: tuple[str, ...]  # each "a b | c": both a and b, or else c
-    extras: str = ""  # optional roles
-    headerless: tuple[str, ...] = ()  # the roles in order, for a file of numbers alone
-    others: bool = False  # also read every other column, as numbers
-    corner: str = ""  # the role of the first column, whatever its name, under a row of ids
-
-    @property
-    def roles(self) -> list[str]:
-        """Every role, needed or not."""
-        return list(dict.fromkeys(" ".join([*self.needs, self.extras]).replace("|", " ").split()))
+from torchfleet.tables.layout import Kind, Layout, Role
 
 
 def _role(kind: Kind, *patterns: str) -> Role:
@@ -148,35 +122,37 @@ ROLES = {
     "covariate_time": _role("time", _TIME, "hour valid date day"),
 }
 
-TRIPS = Layout(
+_layout = partial(Layout, ROLES)
+
+TRIPS = _layout(
     "trips",
     ("pickup_time", "pickup_lat pickup_lon dropoff_lat dropoff_lon | pickup_zone dropoff_zone"),
     "dropoff_time date duration_seconds duration_minutes distance fare vehicle",
 )
-TRACES = Layout(
+TRACES = _layout(
     "GPS traces",
     ("fix_time", "lat", "lon", "occupied"),
     "vehicle date",
     headerless=("lat", "lon", "occupied", "fix_time"),
 )
-PROFILE = Layout("a demand profile", ("weekday", "slot", "pickup_zone", "dropoff_zone", "trips"))
-ZONES = Layout("zones", ("zone_id | zone_name",), "zone_lat zone_lon geometry")
-STATIONS = Layout(
+PROFILE = _layout("a demand profile", ("weekday", "slot", "pickup_zone", "dropoff_zone", "trips"))
+ZONES = _layout("zones", ("zone_id | zone_name",), "zone_lat zone_lon geometry")
+STATIONS = _layout(
     "stations",
     ("station_lat", "station_lon"),
     "station station_alias plugs fast_plugs slow_plugs fuel status",
 )
-SESSIONS = Layout(
+SESSIONS = _layout(
     "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date"
 )
-OCCUPANCY = Layout(
+OCCUPANCY = _layout(
     "plug occupancy",
     ("reading_time", "free_plugs | busy_plugs"),
     "station station_lat station_lon plugs date",
 )
-PRICES = Layout("prices", ("price",), "price_time date price_zone", headerless=("price",))
-TRAVEL = Layout(
+PRICES = _layout("prices", ("price",), "price_time date price_zone", headerless=("price",))
+TRAVEL = _layout(
     "travel times", ("origin", "destination", "travel_minutes | travel_seconds"), "travel_km hour"
 )
-TRAVEL_MATRIX = Layout("travel times", ("origin",), others=True, corner="origin")
-COVARIATES = Layout("covariates", ("covariate_time",), "date", others=True)
+TRAVEL_MATRIX = _layout("travel times", ("origin",), others=True, corner="origin")
+COVARIATES = _layout("covariates", ("covariate_time",), "date", others=True)

@@ -9,7 +9,9 @@ from pydantic import BeforeValidator, Field, field_validator, model_validator
 
 from torchfleet.data.layouts import ROLES
 from torchfleet.data.limits import MAX_ZONES
+from torchfleet.data.publishers import publisher_of
 from torchfleet.support.settings import Settings, one_or_more, suggest
+from torchfleet.tables.options import Options
 
 DAY_MINUTES = 1440
 DEFAULT_ZONES = 10
@@ -74,6 +76,18 @@ class DataSettings(Settings):
     """What a price buys, where the column's name does not say."""
     price_stamps: Literal["start", "end"] | None = None
     """Which end of its interval a price's time marks. Unset: told from the first and last."""
+
+    @property
+    def reading(self) -> Options:
+        """What the table reader needs to know."""
+        return Options(
+            columns=self.columns,
+            date_order=self.date_order,
+            decimal=self.decimal,
+            encoding=self.encoding,
+            timezone=self.timezone,
+            publisher_timezone=lambda names: publisher_of(names).timezone,
+        )
 
     @field_validator("columns", mode="before")
     @classmethod

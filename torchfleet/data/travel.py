@@ -94,7 +94,7 @@ def _pairs(settings: DataSettings, tally: Tally) -> pl.DataFrame:
     """`origin`, `destination`, `minutes`, `hour` and `travel_km`; a matrix counts by its cells."""
     blank = pl.DataFrame(schema=dict.fromkeys(("minutes", "hour", "travel_km"), pl.Float64))
     parts = []
-    for table in open_tables(settings.travel_times, [TRAVEL, TRAVEL_MATRIX], settings):
+    for table in open_tables(settings.travel_times, [TRAVEL, TRAVEL_MATRIX], settings.reading):
         rows = table.read(tally)
         if table.layout is TRAVEL_MATRIX:
             cells = [column for column in rows.columns if column.startswith("+")]

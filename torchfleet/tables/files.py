@@ -15,9 +15,9 @@ from functools import partial
 from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
-from torchfleet.data.limits import MAX_UNPACKED_BYTES
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
+from torchfleet.tables.limits import MAX_UNPACKED_BYTES
 
 log = logging.getLogger(__name__)
 

@@ -5,8 +5,8 @@ import unicodedata
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 
-from torchfleet.data.layouts import ROLES, Layout
 from torchfleet.support.errors import InputError
+from torchfleet.tables.layout import Layout
 
 
 class NoHeaderError(InputError):
@@ -127,7 +127,7 @@ def _match(layout: Layout, names: tuple[str, ...], chosen: Mapping[str, str]) ->
         if role in roles:
             continue
         # A chosen name that is absent falls back on the known ones: schemas drift between files.
-        known = (columns.get(name) for name in (plain(role), *ROLES[role].names))
+        known = (columns.get(name) for name in (plain(role), *layout.vocabulary[role].names))
         free = [column for column in known if column is not None and column not in roles.values()]
         if free:
             roles[role] = free[0]

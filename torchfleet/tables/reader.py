@@ -9,14 +9,13 @@ from pathlib import PurePath
 
 import polars as pl
 
-from torchfleet.data.layouts import ROLES, Layout
-from torchfleet.data.limits import MAX_TABLE_ROWS
-from torchfleet.data.publishers import Publisher, publisher_of
-from torchfleet.data.settings import DataSettings
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 from torchfleet.tables.files import expand, members
 from torchfleet.tables.header import Header, NoHeaderError, best_header, check_header, plain
+from torchfleet.tables.layout import Layout
+from torchfleet.tables.limits import MAX_TABLE_ROWS
+from torchfleet.tables.options import Options
 from torchfleet.tables.sheets import OVERFLOW, Sheet, sheets
 from torchfleet.tables.spelling import DateOrder, read_numbers
 from torchfleet.tables.tally import Tally
@@ -33,18 +32,18 @@ log = logging.getLogger(__name__)
 
 
 def open_tables(
-    sources: Sequence[PathLike], layouts: Sequence[Layout], settings: DataSettings
+    sources: Sequence[PathLike], layouts: Sequence[Layout], options: Options
 ) -> list["Table"]:
     """Every table in `sources`, each as one of `layouts`. All headers are checked here."""
     tables: list[Table] = []
     for path in expand(sources):
         found, failures = [], []
-        for ways in (grid for file in members(path) for grid in sheets(file, settings.encoding)):
-            read = [(best_header(way.top, layouts, settings.columns), way) for way in ways]
+        for ways in (grid for file in members(path) for grid in sheets(file, options.encoding)):
+            read = [(best_header(way.top, layouts, options.columns), way) for way in ways]
             header, sheet = max(read, key=lambda reading: _merit(*reading))
             try:
-                check_header(header, sheet.name, settings.columns)
-                found.append(Table(sheet, header, settings, tables))
+                check_header(header, sheet.name, options.columns)
+                found.append(Table(sheet, header, options, tables))
             except NoHeaderError as error:
                 failures.append((header, error))
         if not found and not failures:
@@ -55,14 +54,14 @@ def open_tables(
                 raise fault
             log.warning("%s It was left out.", str(fault).partition(" The columns")[0])
         tables += found
-    _check_chosen(tables, settings)
+    _check_chosen(tables, options)
     return tables
 
 
-def city_name(tables: Sequence["Table"]) -> str:
+def short_name(tables: Sequence["Table"], fallback: str) -> str:
     """A name that can serve as a folder's: the first file's stem, and how many more there are."""
     stem = re.sub(r"[^\w-]+", "-", PurePath(tables[0].name).name.partition(".")[0]).strip("-")
-    return (stem or "city") + (f"+{len(tables) - 1}" if len(tables) > 1 else "")
+    return (stem or fallback) + (f"+{len(tables) - 1}" if len(tables) > 1 else "")
 
 
 def _merit(header: Header, sheet: Sheet) -> tuple[int, ...]:
@@ -70,8 +69,8 @@ def _merit(header: Header, sheet: Sheet) -> tuple[int, ...]:
     return complete, not sheet.last_resort, *rest
 
 
-def _check_chosen(tables: Sequence["Table"], settings: DataSettings) -> None:
-    for role, name in settings.columns.items():
+def _check_chosen(tables: Sequence["Table"], options: Options) -> None:
+    for role, name in options.columns.items():
         users = [table for table in tables if role in table.layout.roles]
         if users and not any(table.is_chosen(role) for table in users):
             raise InputError(
@@ -84,12 +83,12 @@ def _check_chosen(tables: Sequence["Table"], settings: DataSettings) -> None:
 class Table:
     """A grid whose header has been understood.
 
-    A time comes as the city's clock, with `ROLE_offset` (seconds ahead of UTC) where known.
+    A time comes on the local clock, with `ROLE_offset` (seconds ahead of UTC) where known.
     """
 
     sheet: Sheet
     header: Header
-    settings: DataSettings
+    options: Options
     siblings: Sequence["Table"] = ()  # read along with it; their dates can settle an order
     _decimals: set[str] = field(default_factory=set)  # marks that its numbers have shown
     _warned: set[str] = field(default_factory=set)
@@ -105,16 +104,11 @@ class Table:
         return self.header.layout
 
     @property
-    def publisher(self) -> Publisher:
-        """Its publisher's conventions, if it is a known one."""
-        return publisher_of(self.header.names)
-
-    @property
     def timezone(self) -> str | None:
         """The zone of the clock times it yields, if anything tells."""
         stored = [kind.time_zone for kind in self.sheet.types if isinstance(kind, pl.Datetime)]
         named = next((zone for zone in stored if zone and zone != "UTC"), None)
-        return self.settings.timezone or self.publisher.timezone or named
+        return self.options.timezone or self.options.publisher_timezone(self.header.names) or named
 
     def has(self, *roles: str) -> bool:
         """Whether it has a column for each of `roles`."""
@@ -126,11 +120,11 @@ class Table:
 
     def is_chosen(self, role: str) -> bool:
         """Whether the user's `columns` picked the column of `role`."""
-        if role not in self.settings.columns or not self.has(role):
+        if role not in self.options.columns or not self.has(role):
             return False
         names = (self.column(role), re.sub(r"[(\[].*", "", self.column(role)))
         known = {*map(plain, names), str(self.header.roles[role] + 1)}
-        return plain(self.settings.columns[role]) in known
+        return plain(self.options.columns[role]) in known
 
     def read(self, tally: Tally) -> pl.DataFrame:
         """The whole table."""
@@ -187,9 +181,12 @@ class Table:
         for role, values in raw.items():
             if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration):
                 raise InputError(f'{self.name}: "{self.column(role)}" holds {values.dtype} values.')
-        kinds = {role: ROLES[role].kind if role in ROLES else "number" for role in raw}
+        kinds = {
+            role: self.layout.vocabulary[role].kind if role in self.layout.vocabulary else "number"
+            for role in raw
+        }
         numeric = {role: raw[role] for role in raw if kinds[role] == "number"}
-        typed = read_numbers(numeric, self.settings.decimal, self._decimals, self._place)
+        typed = read_numbers(numeric, self.options.decimal, self._decimals, self._place)
         for role, values in raw.items():
             if kinds[role] == "id":
                 typed[role] = as_ids(values)
@@ -243,7 +240,11 @@ class Table:
 
     def _open_dates(self) -> list[str]:
         """Every date in the table that does not show its order. This reads the table again."""
-        columns = [at for role, at in self.header.roles.items() if ROLES[role].kind == "time"]
+        columns = [
+            at
+            for role, at in self.header.roles.items()
+            if self.layout.vocabulary[role].kind == "time"
+        ]
         chunks = (cells for cells, _ in self._chunks(columns))
         days = (day for cells in chunks for at in columns for day in open_dates(cells[str(at)]))
         return list(dict.fromkeys(days))
@@ -251,7 +252,7 @@ class Table:
     @cached_property
     def _dates(self) -> DateOrder:
         others = (table._dates for table in self.siblings if table is not self)
-        return DateOrder(self.name, self.settings.date_order, self._open_dates, others)
+        return DateOrder(self.name, self.options.date_order, self._open_dates, others)
 
     def _report_unreadable(
         self, role: str, raw: pl.Series, typed: pl.Series, cells: pl.DataFrame, tally: Tally
@@ -263,11 +264,14 @@ class Table:
         if not len(lost):
             return
         place = f" in row {cells['row'][lost[0]]}" if "row" in cells else ""
-        kind, name = ROLES[role].kind if role in ROLES else "number", role.removeprefix("+")
+        kind, name = (
+            self.layout.vocabulary[role].kind if role in self.layout.vocabulary else "number",
+            role.removeprefix("+"),
+        )
         fault = f'cannot read "{raw[lost[0]]}"{place} as a {kind} ("{self.column(name)}")'
-        if role not in ROLES and not typed.count():
+        if role not in self.layout.vocabulary and not typed.count():
             return  # a column of text beside those of numbers
-        if role in ROLES and len(lost) > typed.count():
+        if role in self.layout.vocabulary and len(lost) > typed.count():
             raise InputError(
                 f"{self.name}: {fault}, nor most of that column. "
                 f"If another column holds it, pass --columns {role}=NAME."

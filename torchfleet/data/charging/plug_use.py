@@ -27,7 +27,7 @@ from torchfleet.data.timeline.gaps import runs
 from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
-from torchfleet.tables.reader import Table, city_name, open_tables
+from torchfleet.tables.reader import Table, open_tables, short_name
 from torchfleet.tables.tally import Tally
 
 log = logging.getLogger(__name__)
@@ -49,7 +49,7 @@ class PlugUse:
 
 def read_plug_use(sources: Sequence[PathLike], settings: DataSettings) -> PlugUse:
     """Read sessions, or readings of free or busy plugs, over the days that they cover."""
-    tables, tally = open_tables(sources, [SESSIONS, OCCUPANCY], settings), Tally()
+    tables, tally = open_tables(sources, [SESSIONS, OCCUPANCY], settings.reading), Tally()
     name, layout = tables[0].name, tables[0].layout
     if any(table.layout is not layout for table in tables):
         raise InputError(f"{name}: sessions and occupancy readings cannot be read together.")
@@ -72,7 +72,12 @@ def read_plug_use(sources: Sequence[PathLike], settings: DataSettings) -> PlugUs
         plugs[at], busy[..., at] = count(group, starts)
     stations = pl.concat(g.select(pl.col("station", *POSITION).max()) for g in groups)
     return PlugUse(
-        city_name(tables), days, stations, plugs, busy, tally.summary() | {"stations": len(groups)}
+        short_name(tables, "city"),
+        days,
+        stations,
+        plugs,
+        busy,
+        tally.summary() | {"stations": len(groups)},
     )
 
 

@@ -29,13 +29,13 @@ _DEAREST_KWH = 1.5  # no market's usual MWh is this cheap
 
 def read_prices(city: City, settings: DataSettings) -> tuple[np.ndarray, dict[str, Any]]:
     """The price of a kWh `[day, step]`, and an account of the rows."""
-    tables, tally = open_tables(settings.prices, [PRICES], settings), Tally()
+    tables, tally = open_tables(settings.prices, [PRICES], settings.reading), Tally()
     name = str(settings.prices[0])
-    parts = [_one_zone(table, table.read(tally), tally) for table in tables]
+    parts = [_one_zone(table, table.read(tally), settings.price_zone, tally) for table in tables]
     if _is_profile(parts[0]):
         if len(tables) > 1:
             raise InputError(f"{name}: is a daily profile, so it cannot be joined to other prices.")
-        day = _profile(tables[0], parts[0], city.step_minutes)
+        day = _profile(tables[0], parts[0], settings)
         return np.tile(day, (city.days, 1)), tally.summary() | {"kind": "daily profile"}
     series = []
     for table, rows in zip(tables, parts, strict=True):
@@ -47,7 +47,7 @@ def read_prices(city: City, settings: DataSettings) -> tuple[np.ndarray, dict[st
             "no price": pl.col("price").is_null(),
         }
         rows = tally.sift(rows, faults)
-        series.append(rows.select("price_time", price=_per_kwh(table, rows["price"])))
+        series.append(rows.select("price_time", price=_per_kwh(table, rows["price"], settings)))
     rows = pl.concat(series)
     if not len(rows):
         raise InputError(f"{name}: holds no usable price ({tally.reasons()}).")
@@ -60,8 +60,7 @@ def read_prices(city: City, settings: DataSettings) -> tuple[np.ndarray, dict[st
     return prices, tally.summary() | {"kind": "series", "stamps": stamps, "filled_steps": filled}
 
 
-def _one_zone(table: Table, rows: pl.DataFrame, tally: Tally) -> pl.DataFrame:
-    wanted = table.settings.price_zone
+def _one_zone(table: Table, rows: pl.DataFrame, wanted: str | None, tally: Tally) -> pl.DataFrame:
     zones = (
         rows["price_zone"].drop_nulls().unique().sort().to_list() if "price_zone" in rows else []
     )
@@ -80,10 +79,10 @@ def _one_zone(table: Table, rows: pl.DataFrame, tally: Tally) -> pl.DataFrame:
     return tally.sift(rows, {"another zone": ~pl.col("price_zone").is_in(same).fill_null(False)})
 
 
-def _per_kwh(table: Table, prices: pl.Series) -> pl.Series:
+def _per_kwh(table: Table, prices: pl.Series, settings: DataSettings) -> pl.Series:
     name = table.column("price")
     named = re.search(r"[km]wh", name.lower())
-    unit = table.settings.price_unit or (named and named.group())
+    unit = settings.price_unit or (named and named.group())
     usual = np.median(prices.abs().to_numpy()) if len(prices) else 0
     if not unit and usual > _DEAREST_KWH:
         raise InputError(
@@ -106,7 +105,7 @@ def _is_profile(rows: pl.DataFrame) -> bool:
     return "price_time" not in rows or rows.select(is_dateless("price_time").all()).item()
 
 
-def _profile(table: Table, rows: pl.DataFrame, step_minutes: int) -> np.ndarray:
+def _profile(table: Table, rows: pl.DataFrame, settings: DataSettings) -> np.ndarray:
     """`[step]` prices. Each holds until the next, and the last wraps round midnight."""
     if rows["price"].has_nulls() or ("price_time" in rows and rows["price_time"].has_nulls()):
         raise InputError(f"{table.name}: a daily profile cannot have a blank time or price.")
@@ -127,7 +126,7 @@ def _profile(table: Table, rows: pl.DataFrame, step_minutes: int) -> np.ndarray:
     order = np.argsort(seconds)
     minutes = 60 * np.arange(DAY_MINUTES)
     last = np.searchsorted(seconds[order], minutes, side="right") - 1
-    if "price_time" in rows and (table.settings.price_stamps or _stamps(table, seconds)) == "end":
+    if "price_time" in rows and (settings.price_stamps or _stamps(table, seconds)) == "end":
         last = (last + 1) % len(rows)
-    prices = _per_kwh(table, rows["price"]).to_numpy()[order][last]
-    return np.asarray(prices.reshape(-1, step_minutes).mean(axis=1))
+    prices = _per_kwh(table, rows["price"], settings).to_numpy()[order][last]
+    return np.asarray(prices.reshape(-1, settings.step_minutes).mean(axis=1))

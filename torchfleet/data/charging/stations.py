@@ -21,22 +21,22 @@ _CLOSED = ["p", "t", "planned", "closed", "removed", "temporarily unavailable"]
 
 def read_stations(settings: DataSettings, tally: Tally) -> pl.DataFrame:
     """Open electric stations: `station_lat`, `station_lon`, `plugs`, `station`, `station_alias`."""
-    tables = open_tables(settings.chargers, [STATIONS], settings)
-    stations = pl.concat(_usable(table, tally) for table in tables)
+    tables = open_tables(settings.chargers, [STATIONS], settings.reading)
+    stations = pl.concat(_usable(table, settings.fast_plugs_only, tally) for table in tables)
     if not len(stations):
         raise InputError(f"{tables[0].name}: holds no usable station ({tally.reasons()}).")
     return stations
 
 
-def _usable(table: Table, tally: Tally) -> pl.DataFrame:
+def _usable(table: Table, fast_only: bool, tally: Tally) -> pl.DataFrame:
     rows = table.read(tally)
     check_coordinates(table, rows, POSITION)
-    kinds = ["fast_plugs"] if table.settings.fast_plugs_only else ["fast_plugs", "slow_plugs"]
-    if table.settings.fast_plugs_only and not table.has("fast_plugs"):
+    kinds = ["fast_plugs"] if fast_only else ["fast_plugs", "slow_plugs"]
+    if fast_only and not table.has("fast_plugs"):
         raise InputError(
             f"{table.name}: does not say which plugs are fast. Pass --columns fast_plugs=NAME."
         )
-    if table.has("plugs") and not table.settings.fast_plugs_only:
+    if table.has("plugs") and not fast_only:
         kinds = ["plugs"]
     counted = [kind for kind in kinds if table.has(kind)]
     rows = rows.with_columns(
@@ -50,7 +50,7 @@ def _usable(table: Table, tally: Tally) -> pl.DataFrame:
         "another fuel": ~pl.col("fuel").str.contains(_ELECTRIC),
         "not open": pl.col("status").is_in(_CLOSED),
         "no position": is_nowhere(*POSITION),
-        "no fast plug" if table.settings.fast_plugs_only else "no plug count": pl.col("plugs") == 0,
+        "no fast plug" if fast_only else "no plug count": pl.col("plugs") == 0,
         "impossible plug count": ~pl.col("plugs").is_between(1, 10_000) | (pl.col("plugs") % 1 > 0),
     }
     rows = tally.sift(rows, faults)

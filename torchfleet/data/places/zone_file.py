@@ -105,8 +105,8 @@ def _open(path: Path, settings: DataSettings) -> Table:
     if sheet is not None:
         header = best_header(sheet.top[:1], [ZONES], settings.columns)
         check_header(header, sheet.name, settings.columns)
-        return Table(sheet, header, settings)
-    tables = open_tables(files, [ZONES], settings)
+        return Table(sheet, header, settings.reading)
+    tables = open_tables(files, [ZONES], settings.reading)
     if len(tables) > 1:
         raise InputError(f"{path}: holds {len(tables)} tables of zones. Give one.")
     return tables[0]

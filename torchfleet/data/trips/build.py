@@ -35,7 +35,7 @@ from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import PathLike
-from torchfleet.tables.reader import Table, city_name, open_tables
+from torchfleet.tables.reader import Table, open_tables, short_name
 from torchfleet.tables.tally import Tally
 
 log = logging.getLogger(__name__)
@@ -43,12 +43,12 @@ log = logging.getLogger(__name__)
 
 def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City:
     """The city of trip tables, GPS traces or a demand profile."""
-    tables = open_tables(sources, [TRIPS, TRACES, PROFILE], settings)
+    tables = open_tables(sources, [TRIPS, TRACES, PROFILE], settings.reading)
     name = Path(tables[0].name).name + (f" +{len(tables) - 1}" if len(tables) > 1 else "")
     timezone = next((table.timezone for table in tables if table.timezone), None)
     settings = settings.replace(timezone=timezone)
     for table in tables:
-        table.settings = settings
+        table.options = settings.reading
     places = read_places(settings.zone_file, settings) if settings.zone_file else None
     positioned = all(t.layout is TRACES or t.has(*sum(COORDINATES, ())) for t in tables)
     cleaner = Cleaner(settings, places, Tally(), by_id=places is not None or not positioned)
@@ -91,7 +91,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
         "zone_members": zoning.members,
     }
     return City(
-        name=city_name(tables),
+        name=short_name(tables, "city"),
         timezone=timezone or "UTC",
         step_minutes=settings.step_minutes,
         dates=calendar.dates,
@@ -113,7 +113,7 @@ def _read(
 ) -> np.ndarray:
     """Spool the clean trips, and count them by `[day since 1970, hour]`."""
     hourly = np.zeros(ALL_DAYS * 24, dtype=np.int64)
-    for table, rows in _trip_rows(tables, cleaner.tally, found):
+    for table, rows in _trip_rows(tables, cleaner.settings, cleaner.tally, found):
         if len(rows) and (batch := cleaner.clean(table, rows)):
             spool.append(batch)
             hour = batch["second"] // 3600
@@ -123,7 +123,7 @@ def _read(
 
 
 def _trip_rows(
-    tables: Sequence[Table], tally: Tally, found: dict[str, Any]
+    tables: Sequence[Table], settings: DataSettings, tally: Tally, found: dict[str, Any]
 ) -> Iterator[tuple[Table, pl.DataFrame]]:
     """Rows in the roles of a trip table, whichever kind of table they come from."""
     with progress("Reading trips", len(tables)) as advance:
@@ -132,14 +132,14 @@ def _trip_rows(
                 yield from ((table, rows) for rows in table.batches(tally, advance))
             elif table.layout is PROFILE:
                 totals = Tally()
-                for rows in draw_trips(table, totals):
+                for rows in draw_trips(table, settings, totals):
                     tally.rows_read += len(rows)
                     yield table, rows
                 found["profile"] = totals.summary()
                 advance(1)
         if traces := [table for table in tables if table.layout is TRACES]:
-            for table, rows, stops in cut_traces(traces, tally):
-                if table.settings.chargers:
+            for table, rows, stops in cut_traces(traces, settings, tally):
+                if settings.chargers:
                     found["charging_stops"] = found.get("charging_stops", 0) + len(stops)
                 yield table, rows.drop("dropoff_time").rename({"distance_km": "distance"})
                 advance(1)

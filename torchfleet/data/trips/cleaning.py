@@ -14,6 +14,7 @@ from torchfleet.data.limits import MAX_UNPLACED_ZONES
 from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.places.geometry import km_between
 from torchfleet.data.places.zone_file import Places
+from torchfleet.data.publishers import publisher_of
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.timeline.clock import (
     is_stray,
@@ -102,7 +103,7 @@ class Cleaner:
         if self.by_id and table.has("pickup_zone", "dropoff_zone"):
             ids = {end: rows[f"{end}_zone"] for end in ENDS}
             if self.places is None or self.places.lat_lon is None:
-                unknown = table.publisher.unknown_zones
+                unknown = publisher_of(table.header.names).unknown_zones
                 ids = {k: v.set(v.cast(pl.String).is_in(unknown), None) for k, v in ids.items()}
             codes = self.zone_ids if self.places is None else self.places.codes
             rows = rows.with_columns(pl.Series(end, codes.of(ids[end])) for end in ENDS)
@@ -185,7 +186,7 @@ class Cleaner:
             line = straight
             if line is None and self.places is not None and self.places.lat_lon is not None:
                 line = km_between(*(self.places.lat_lon[batch[end]] for end in ENDS))
-            self.units[table] = distance_unit(table, recorded, line)
+            self.units[table] = distance_unit(table, self.settings.distance_unit, recorded, line)
         km = recorded * np.float32(KM_PER_UNIT[self.units.get(table, "km")])
         longest = self.settings.max_trip_minutes
         minutes = batch.get("minutes", np.float32(longest)) + self.rounding[table]

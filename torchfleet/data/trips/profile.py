@@ -9,6 +9,7 @@ import polars as pl
 
 from torchfleet.data.builtin.synthetic import FIRST_DAY
 from torchfleet.data.limits import MAX_PROFILE_TRIPS
+from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import DAY_SECONDS, day_number
 from torchfleet.support.errors import InputError
 from torchfleet.tables.reader import Table
@@ -21,14 +22,14 @@ PROFILE_DAYS = 14
 _SLOTS = (24, 48, 96, 144, 288)  # in a day; the fewest that hold every slot of the file
 
 
-def draw_trips(table: Table, tally: Tally) -> Iterator[pl.DataFrame]:
+def draw_trips(table: Table, settings: DataSettings, tally: Tally) -> Iterator[pl.DataFrame]:
     """A day of Poisson trips at a time. Weekday 0 is Monday, and slot 0 starts at midnight."""
     faults = {
         "impossible weekday": ~pl.col("weekday").is_in(np.arange(7.0)).fill_null(False),
         "impossible slot": ~pl.col("slot").is_in(np.arange(288.0)).fill_null(False),
         "no count": ~(pl.col("trips") >= 0).fill_null(False),
     }
-    rows, settings = tally.sift(table.read(tally), faults), table.settings
+    rows = tally.sift(table.read(tally), faults)
     if not len(rows):
         raise InputError(f"{table.name}: holds no usable total ({tally.reasons()}).")
     slot_seconds = DAY_SECONDS // next(n for n in _SLOTS if (rows["slot"] < n).all())

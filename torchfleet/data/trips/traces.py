@@ -16,7 +16,6 @@ import polars as pl
 
 from torchfleet.data.charging.stations import POSITION, read_stations
 from torchfleet.data.layouts import TRACES
-from torchfleet.data.limits import MAX_TABLE_ROWS
 from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.places.geometry import km_between, nearest
 from torchfleet.data.settings import DataSettings
@@ -24,6 +23,7 @@ from torchfleet.data.timeline.clock import is_stray
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 from torchfleet.tables.files import listed
+from torchfleet.tables.limits import MAX_TABLE_ROWS
 from torchfleet.tables.reader import Table, open_tables
 from torchfleet.tables.tally import Tally
 
@@ -46,16 +46,15 @@ class Traces:
 def read_traces(sources: PathLike | Sequence[PathLike], **settings: Any) -> Traces:
     """Trips in the traces, uncleaned; with `chargers`, a station list, their charging stops too."""
     chosen, tally = DataSettings(**settings), Tally()
-    tables = open_tables(listed(sources), [TRACES], chosen)
-    _, trips, stops = zip(*cut_traces(tables, tally), strict=True)
+    tables = open_tables(listed(sources), [TRACES], chosen.reading)
+    _, trips, stops = zip(*cut_traces(tables, chosen, tally), strict=True)
     return Traces(pl.concat(trips), pl.concat(stops), tally.summary("trips_kept"))
 
 
 def cut_traces(
-    tables: Sequence[Table], tally: Tally
+    tables: Sequence[Table], settings: DataSettings, tally: Tally
 ) -> Iterator[tuple[Table, pl.DataFrame, pl.DataFrame]]:
     """Trips and charging stops, for each file of one vehicle and for the other files together."""
-    settings = tables[0].settings
     stations = read_stations(settings, Tally()) if settings.chargers else None
     shared = [table for table in tables if table.has("vehicle")]
     alone = [[table] for table in tables if not table.has("vehicle")]

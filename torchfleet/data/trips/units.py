@@ -7,6 +7,7 @@ import numpy as np
 import polars as pl
 
 from torchfleet.data.places.geometry import KM_PER_MILE
+from torchfleet.data.publishers import publisher_of
 from torchfleet.data.timeline.clock import seconds_of
 from torchfleet.support.errors import InputError
 from torchfleet.tables.reader import Table
@@ -22,11 +23,13 @@ _ROUNDINGS = (60, 30, 15, 10, 5)
 _ENOUGH_ROWS = 200  # to tell rounded times from a short file typed on the hour
 
 
-def distance_unit(table: Table, recorded: np.ndarray, straight_km: np.ndarray | None) -> str:
-    """From the setting, the column's name, the publisher, or else the straight-line km."""
+def distance_unit(
+    table: Table, given: str | None, recorded: np.ndarray, straight_km: np.ndarray | None
+) -> str:
+    """The one `given`; or from the column's name, the publisher, or else the straight-line km."""
     name = table.column("distance")
     named = next((unit for unit, sign in _NAMED.items() if re.search(sign, name.lower())), None)
-    stated = table.settings.distance_unit or named or table.publisher.distance_unit
+    stated = given or named or publisher_of(table.header.names).distance_unit
     ratio = None
     if straight_km is not None:
         usable = (recorded > 0) & (straight_km > 0)
@@ -56,7 +59,7 @@ def distance_unit(table: Table, recorded: np.ndarray, straight_km: np.ndarray | 
 def rounding_minutes(table: Table, times: pl.Series) -> int:
     """The minutes to which a table's times are rounded, or 0."""
     seconds = seconds_of(times.drop_nulls().head(10_000))
-    stated = table.publisher.rounding_minutes
+    stated = publisher_of(table.header.names).rounding_minutes
     if stated and not (seconds % (60 * stated)).any():
         return stated
     if len(seconds) < _ENOUGH_ROWS:

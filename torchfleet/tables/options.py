@@ -1,0 +1,17 @@
+"""What the reader is told, where a table leaves it open."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field
+
+
+@dataclass(frozen=True, kw_only=True)
+class Options:
+    """Each is unset unless somebody chose it."""
+
+    columns: Mapping[str, str] = field(default_factory=dict)  # role -> column name or number
+    date_order: str | None = None  # dmy, mdy or ymd
+    decimal: str | None = None  # point or comma
+    encoding: str | None = None
+    timezone: str | None = None  # the local clock, to which times are moved
+    # The local clock of a table with these column names, if its publisher is known.
+    publisher_timezone: Callable[[Sequence[str]], str | None] = lambda names: None
