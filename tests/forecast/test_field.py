@@ -1,5 +1,5 @@
 import copy
-from dataclasses import replace
+from dataclasses import asdict, replace
 
 import numpy as np
 import pytest
@@ -168,3 +168,59 @@ def test_a_training_step_stays_on_its_device(fitted):
 def test_cuda_learns_what_the_cpu_does(small, toy):
     means = [day_ahead(small("field").fit(toy, device=device), toy) for device in ("cpu", "cuda")]
     torch.testing.assert_close(*means, rtol=0.15, atol=0.1)
+
+
+def with_members_scaled(field, factors):
+    """A copy whose members all forecast the first one's mean, each times its factor."""
+    field, ensemble = copy.deepcopy(field), field._ensembles["demand"]
+    shifts = torch.tensor(factors).log()[:, None, None]
+
+    class Scaled(type(ensemble.towers)):
+        def __call__(self, weights, *inputs):
+            mean, *others = super().__call__(weights[[0] * len(factors)], *inputs)
+            return [mean + shifts, *others]
+
+    field._ensembles["demand"] = replace(ensemble, towers=Scaled(**asdict(ensemble.towers)))
+    return field
+
+
+def test_members_that_disagree_widen_the_forecast_as_their_mixture_does(fitted, city):
+    agreed = with_members_scaled(fitted("field"), [1.0, 1.0])
+    split = with_members_scaled(fitted("field"), [0.1, 1.9])
+    day = history_of(city, 18)
+    narrow, wide = (one.marginals(day, react=False).demand for one in (agreed, split))
+    np.testing.assert_allclose(wide.mean, narrow.mean, rtol=1e-4)
+    np.testing.assert_allclose(1 + wide.dispersion, 1.81 * (1 + narrow.dispersion), rtol=1e-4)
+
+    unaware = replace(before_step(day, 0), yesterday=None)
+    ahead = split.sample_ahead(unaware, city.steps, 200, seeded(0)).demand[0]
+    for paths in (ahead, split.sample_days(day.dates * 200, seeded(0)).demand):
+        totals = paths.sum((1, 2, 3)).numpy() / narrow.mean.sum()
+        low = totals < 0.5
+        assert low.mean() == pytest.approx(0.5, abs=0.1)
+        assert [totals[low].mean(), totals[~low].mean()] == pytest.approx([0.1, 1.9], rel=0.06)
+
+
+def test_pooled_free_plugs_have_the_variance_of_the_members_mixture():
+    shares, crowding = np.array([0.2, 0.7]), np.array([0.1, 0.3])
+    target = FreePlugs(torch.zeros(1, 1), torch.zeros(1), 2, torch.tensor([9.0]))
+    pooled = target.pool([torch.tensor(shares), torch.tensor(crowding)])
+
+    def free(share, crowding):
+        return stats.betabinom(9, share * (1 / crowding - 1), (1 - share) * (1 / crowding - 1))
+
+    members = free(shares, crowding)
+    mixture = members.var().mean() + members.mean().var()
+    assert free(*map(float, pooled)).var() == pytest.approx(mixture)
+
+
+def test_bands_widen_with_less_history(small):
+    long = toy_city(days=24, steps=24, step_minutes=60, rate=6, test_days=0)
+    long = replace(long, free_plugs=None)
+
+    def spread(days):
+        field = small("field", max_batches=50).fit(long.select(slice(-days, None)))
+        totals = field.sample_days(long.dates[-1:] * 300, seeded(0)).demand.sum((1, 2, 3)).float()
+        return totals.std() / totals.mean()
+
+    assert spread(1) > 2 * spread(24)

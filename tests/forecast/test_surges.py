@@ -82,3 +82,20 @@ def test_free_plugs_keep_their_distribution_and_their_memory():
     given = fitted.given(free[:, :20], below, np.ones(20, bool), 1)
     mean = (1 - fitted.expect(below[20:21], *given)).sum(-1)[:, 0]
     assert np.var(free[:, 20] - mean) < 0.3 * np.var(free[:, 20, 0])
+
+
+def test_surges_leave_out_what_the_posterior_explains():
+    rng, truth, profile = np.random.default_rng(2), surges(own=0.3), level_profile(48)
+    days = truth.draw(truth.unaware(), profile, 60, rng)[0]
+    # The truth and each draw lie 20% from the posterior's mean, all day.
+    true, held_out, another = 1 + 0.2 * rng.choice([-1, 1], (3, 60, 1, 1, 1))
+    demand = days + 8 * (true - 1)
+    mean = Profile.join([profile[None]] * 60)
+    expected, seen = Profile(mean.mean * held_out, mean.dispersion), np.ones((60, 48), bool)
+
+    def lasting(departure):
+        fitted = fit_surges(demand, expected, seen, 10, departure)
+        return 0.1 * fitted.variance[0] @ fitted.decay[0] ** 20
+
+    assert lasting(None) > 0.05
+    assert lasting(mean.mean * (another - 1)) < 0.02  # in truth, 0.04 * 0.9**20

@@ -15,6 +15,7 @@ from torchfleet.forecast.base import Forecaster, Marginals, Paths
 from torchfleet.forecast.cache import Cache
 from torchfleet.forecast.calendar import Calendar, country_of, public_holidays
 from torchfleet.forecast.dynamics.plugs import Occupancy
+from torchfleet.forecast.dynamics.posterior import Posterior
 from torchfleet.forecast.dynamics.profile import Profile
 from torchfleet.forecast.dynamics.surge_fit import fit_surges
 from torchfleet.forecast.dynamics.surges import Belief, Surges
@@ -61,6 +62,14 @@ class Profiled(Forecaster):
     def _expect(self, day: date, covariates: np.ndarray) -> Marginals:
         """The forecast of one day, without a day axis, given its `covariates[step, covariate]`."""
 
+    def _posterior(self, day: date, covariates: np.ndarray) -> Posterior | None:
+        """How else the day's profile might be, if the model has a posterior."""
+        return None
+
+    def _fit_surges(self, recent: Record, expected: Profile, seen: np.ndarray) -> Surges:
+        """The surges that explain the errors of what `_learn` forecast."""
+        return fit_surges(recent.demand, expected, seen, self._fitted.step_minutes)
+
     def fit(self, past: City, *, seed: int = 0, device: DeviceLike = "auto") -> Self:
         """Learn from the training days of `past`."""
         past = past.training
@@ -86,7 +95,7 @@ class Profiled(Forecaster):
         calendar, day = self._frame.calendar, timedelta(days=1)
         plain = np.array([not any(map(calendar.is_holiday, (on, on + day))) for on in recent.dates])
         seen = recent.seen & plain[:, None] if plain.sum() >= 7 else recent.seen
-        self._surges = fit_surges(recent.demand, unseen.demand, seen, past.step_minutes)
+        self._surges = self._fit_surges(recent, unseen.demand, seen)
         self._occupancy = None
         if recent.free_plugs is not None and unseen.free_plugs is not None:
             self._occupancy = Occupancy.fit(
@@ -104,11 +113,13 @@ class Profiled(Forecaster):
         demand, free = self._empty((len(dates), frame.steps), np.int32)
         at_once = max(1, CELLS_AT_ONCE // (frame.steps * frame.zones**2))
         for day in sorted(set(dates)):
-            expected = self._day(day, frame.covariates_on(day))
+            covariates = frame.covariates_on(day)
+            expected, posterior = self._day(day, covariates), self._posterior(day, covariates)
             same = np.flatnonzero([other == day for other in dates])
             for rows in np.split(same, range(at_once, len(same), at_once)):
-                belief = self._surges.unaware()
-                demand[rows] = self._surges.draw(belief, expected.demand, len(rows), rng)[0]
+                demand[rows] = self._surges.draw(
+                    self._surges.unaware(), expected.demand, len(rows), rng, posterior=posterior
+                )[0]
                 if self._occupancy and free is not None and expected.free_plugs is not None:
                     below, nothing = expected.free_plugs, np.zeros((1, 0, frame.zones))
                     given = self._occupancy.given(nothing, below, np.zeros(0), frame.steps)
@@ -147,6 +158,8 @@ class Profiled(Forecaster):
             expected, steps = self._day(today.date, today.covariates), range(today.now)
             below = None if expected.free_plugs is None else expected.free_plugs[None, : today.now]
             profile = self._next_steps(today) if react else self._day_ahead(today)
+            if posterior := self._posterior(today.date, today.covariates):
+                profile = posterior.during(0, today.now).widen(profile)
             if react and self._occupancy:
                 given = (self._plugs_given(today, step, 1) for step in steps)
                 below = np.concatenate([self._occupancy.expect(*part) for part in given], 1)
@@ -171,7 +184,10 @@ class Profiled(Forecaster):
         self, today: Today, steps: int, samples: int, rng: np.random.Generator
     ) -> np.ndarray:
         """`[row, sample, step, origin, destination]`."""
-        return self._surges.draw(self._beliefs(today)[-1], self._ahead(today, steps), samples, rng)
+        belief, profile = self._beliefs(today)[-1], self._ahead(today, steps)
+        if posterior := self._posterior(today.date, today.covariates):
+            posterior = posterior.during(today.now, today.now + steps)
+        return self._surges.draw(belief, profile, samples, rng, posterior=posterior)
 
     def _mean_demand(self, today: Today, steps: int) -> np.ndarray:
         """`[row, step, origin, destination]`."""

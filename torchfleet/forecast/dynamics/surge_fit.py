@@ -13,8 +13,19 @@ HALF_LIFE_DAYS = 10
 NINETY = 1.645  # standard deviations about the mean that hold 90%
 
 
-def fit_surges(demand: np.ndarray, expected: Profile, seen: np.ndarray, minutes: int) -> Surges:
-    """Match the autocovariances of `demand[day, step, ...]`, whose steps last `minutes`."""
+def fit_surges(
+    demand: np.ndarray,
+    expected: Profile,
+    seen: np.ndarray,
+    minutes: int,
+    departure: np.ndarray | None = None,
+) -> Surges:
+    """Match the autocovariances of `demand[day, step, ...]`, whose steps last `minutes`.
+
+    If `expected` comes from single draws of a posterior, `departure` is how far another draw lies
+    from the posterior's mean on each day, in requests. Its covariance is not the surges', twice
+    over: a draw errs by that much more than the mean does, and paths draw that much again.
+    """
     mean = expected.mean * seen[..., None, None]
     lags = lags_to_fit(demand.shape[1])
     # These weights keep the busiest cells from deciding for all.
@@ -35,6 +46,8 @@ def fit_surges(demand: np.ndarray, expected: Profile, seen: np.ndarray, minutes:
 
     errors, sizes = _between_cells(error, lags), _between_cells(size, lags).clip(0)
     errors[3, 0] -= counting.sum()
+    if departure is not None:
+        errors -= 2 * _between_cells(weight * departure * kept, lags)
     apart, origin, destination, cell = errors / (sizes + PRIOR_PRODUCTS)
     lasting, pace, fleeting = fit_decays(cell - origin - destination + apart, lags, minutes, 1)
     city = errors.sum(0) - sizes[3] * (lasting * pace**lags + fleeting * (lags == 0))
@@ -47,8 +60,9 @@ def fit_surges(demand: np.ndarray, expected: Profile, seen: np.ndarray, minutes:
     decay = np.array([[*paces, 0.0] for _, paces, _ in shared])
     own = np.array([*np.array([lasting[0], fleeting]) / max(in_cells, 1e-4), pace[0]])
     shares = np.array([mean.sum((0, 1, 3)), mean.sum((0, 1, 2))], float) + 1e-9
-    variance[0] *= _city_scale(demand, expected, seen, trust, minutes, variance[0], decay[0], own)
-    return Surges(variance, decay, own, shares / shares.sum(1, keepdims=True))
+    surges = Surges(variance, decay, own, shares / shares.sum(1, keepdims=True))
+    surges.variance[0] *= _city_scale(surges, demand, expected, departure, seen, trust, minutes)
+    return surges
 
 
 def _between_cells(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
@@ -60,16 +74,16 @@ def _between_cells(values: np.ndarray, lags: np.ndarray) -> np.ndarray:
 
 
 def _city_scale(
+    surges: Surges,
     demand: np.ndarray,
     expected: Profile,
+    departure: np.ndarray | None,
     seen: np.ndarray,
     trust: np.ndarray,
     minutes: int,
-    variance: np.ndarray,
-    decay: np.ndarray,
-    own: np.ndarray,
 ) -> float:
     """The factor on the city's variance with which 90% bands hold 90% of the hourly totals."""
+    variance, decay, own = surges.variance[0], surges.decay[0], surges.own
     hour = min(demand.shape[1], max(1, round(60 / minutes)))
     apart = abs(np.arange(hour) - np.arange(hour)[:, None]).ravel()
     city = (variance * decay ** apart[:, None]).sum(1).mean()
@@ -82,6 +96,9 @@ def _city_scale(
     got, due, rest, reach = (np.add.reduceat(p.sum((2, 3)), starts, 1)[whole] for p in parts)
     if city < 1e-6 or len(due) < 24:
         return 1.0
+    if departure is not None:
+        by_hour = np.add.reduceat(departure.sum((2, 3)), starts, 1)[whole]
+        rest = rest + 2 * reach**2 * np.mean((by_hour / reach) ** 2)
     needed = (((got - due) / NINETY) ** 2 - rest) / (city * reach**2)
     weights = trust[np.nonzero(whole)[0]]
     return float(np.clip(np.quantile(needed, 0.9, weights=weights, method="inverted_cdf"), 0.25, 3))

@@ -5,7 +5,7 @@ one for its destination and one of its own. Each factor fades at a learned pace.
 over the counts so far makes a forecast react; drawing the factors makes paths correlated.
 """
 
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from functools import cached_property
 
 import numpy as np
@@ -13,6 +13,7 @@ import torch
 from scipy.linalg import block_diag
 
 from torchfleet.forecast.dynamics.persistence import root
+from torchfleet.forecast.dynamics.posterior import Posterior
 from torchfleet.forecast.dynamics.profile import Profile
 
 LEAST_RATIO = 0.03  # of the profile, however quiet the day has been
@@ -69,6 +70,17 @@ class Surges:
     def arrays(self) -> dict[str, np.ndarray]:
         """What `Surges(**arrays)` needs."""
         return {part.name: getattr(self, part.name) for part in fields(self)}
+
+    def with_lasting(self, variance: float) -> "Surges":
+        """These, with a city term that never fades if the city's persist less than `variance`."""
+        missing = variance - self.variance[0, self.decay[0] > 0].sum()
+        if missing <= 0:
+            return self
+        return replace(
+            self,
+            variance=np.column_stack([self.variance, [missing, 0, 0]]),
+            decay=np.column_stack([self.decay, [1.0, 0, 0]]),
+        )
 
     def gains(self, profile: Profile, seen: np.ndarray) -> Gains:
         """The filter for a run of steps, of which `seen[step]` have counts."""
@@ -167,10 +179,12 @@ class Surges:
         samples: int,
         rng: np.random.Generator,
         mean: np.ndarray | None = None,
+        posterior: Posterior | None = None,
     ) -> np.ndarray:
         """Counts `[batch, sample, step, ...]` over a profile's steps, from a belief `[batch]`.
 
-        A `mean[step, batch, ...]` takes the place of the one that the belief implies.
+        A `mean[step, batch, ...]` takes the place of the one that the belief implies. With a
+        `posterior` over these steps, each path also follows one of its draws.
         """
         steps, batch = len(profile.mean), len(belief.shared)
         ahead = self.fade(belief, steps)
@@ -202,7 +216,10 @@ class Surges:
         likeness = np.where(apart > 0, lasting / max(lasting + fleeting, 1e-12) * pace**apart, 1)
         cells = root(likeness).astype(np.float32) @ normal(steps, rate[0].size)
         rate += cells.reshape(rate.shape) * np.sqrt(own_log)
-        rate = np.exp(rate, out=rate).reshape(steps, batch, samples, *rate.shape[2:])
+        np.exp(rate, out=rate)
+        if posterior is not None:
+            rate *= posterior.draw(paths, rng)
+        rate = rate.reshape(steps, batch, samples, *rate.shape[2:])
         rate *= base[:, :, None]
         if profile.absent is not None:
             rate *= rng.random(rate.shape, np.float32) >= profile.absent[:, None, None]

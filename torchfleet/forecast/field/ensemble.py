@@ -43,9 +43,16 @@ class Ensemble:
             yield places, target.parameters([first + level, *others], places)
 
     def moments(self, weights: Tensor, times: np.ndarray, level: float = 0.0) -> list[np.ndarray]:
-        """The target's moments `[time, place]`, averaged over `weights[draw]`."""
+        """The target's moments `[time, place]`, pooled over `weights[draw]`."""
         blocks = [
-            [moment.mean(0) for moment in self.target.moments(parameters)]
+            self.target.pool(self.target.moments(parameters))
             for _, parameters in self.sweep(weights, times, level)
         ]
         return [torch.cat(parts, 1).cpu().numpy() for parts in zip(*blocks, strict=True)]
+
+    @torch.no_grad()
+    def ratios(self, times: np.ndarray) -> np.ndarray:
+        """`[draw, time, place]`: the mean under each draw of each member, over their average."""
+        sweep = self.sweep(self.draws(2).flatten(0, 1), times)
+        means = torch.cat([self.target.moments(parameters)[0] for _, parameters in sweep], 2)
+        return (means / means.mean(0)).cpu().numpy()

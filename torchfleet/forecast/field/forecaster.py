@@ -13,7 +13,10 @@ from torch import Tensor
 from torchfleet.forecast.base import Marginals
 from torchfleet.forecast.cache import Cache
 from torchfleet.forecast.dynamics.plugs import beta_binomial
+from torchfleet.forecast.dynamics.posterior import Posterior
 from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile
+from torchfleet.forecast.dynamics.surge_fit import fit_surges
+from torchfleet.forecast.dynamics.surges import Surges
 from torchfleet.forecast.features import pair_features, time_features, zone_features
 from torchfleet.forecast.field.details import Details
 from torchfleet.forecast.field.ensemble import Ensemble
@@ -48,6 +51,7 @@ class NeuralField(Profiled, FieldSettings):
     _level: Level = PrivateAttr()
     _details: Details = PrivateAttr()
     _losses: dict[str, list[float]] = PrivateAttr(default_factory=dict)
+    _draws_weights: bool = True  # release 0.1 left the posterior's variance in the surges
 
     def update(self, city: City, *, seed: int = 0, device: DeviceLike = "auto") -> Self:
         """Learn from every day of `city` after the last one learned; the posterior is the prior."""
@@ -90,7 +94,7 @@ class NeuralField(Profiled, FieldSettings):
 
         frame, moments = self._fitted, {}
         fold = deal_folds(frame.weekdays(record.dates), record.seen, self.members)
-        self._ensembles, self._losses = {}, {}
+        self._ensembles, self._losses, self._draws_weights = {}, {}, True
         for name in (DEMAND,) if frame.plugs is None else (DEMAND, PLUGS):
             lessons = replace(self._lessons(name, record, frame, seed), fold=fold)
             towers, target = self._shape(name, self._offset(name, lessons))
@@ -131,6 +135,29 @@ class NeuralField(Profiled, FieldSettings):
             frame.calendar.weekday(day) >= 5, frame.step_minutes
         )
         return self._marginals(moments)
+
+    def _posterior(self, day: date, covariates: np.ndarray) -> Posterior | None:
+        if not self._draws_weights:
+            return None
+        frame = self._fitted
+
+        def compute() -> Posterior:
+            ratios = self._ensembles[DEMAND].ratios(
+                time_features(frame, [day], covariates[None])[0]
+            )
+            return Posterior(ratios.reshape(-1, frame.steps, frame.zones, frame.zones))
+
+        return self._cache.get(("posterior", day, covariates.tobytes()), compute)
+
+    def _fit_surges(self, recent: Record, expected: Profile, seen: np.ndarray) -> Surges:
+        frame, departure = self._fitted, np.empty_like(expected.mean)
+        for day, times in enumerate(time_features(frame, recent.dates, recent.covariates)):
+            ratios = self._ensembles[DEMAND].ratios(times)
+            ratio = ratios[day % len(ratios)].reshape(departure[day].shape)
+            departure[day] = expected.mean[day] * (ratio - 1)
+        surges = fit_surges(recent.demand, expected, seen, frame.step_minutes, departure)
+        typical = np.average(expected.dispersion, weights=expected.mean)
+        return surges.with_lasting(self._level.variance / typical)
 
     def _marginals(self, moments: dict[str, list[np.ndarray]]) -> Marginals:
         frame = self._fitted
@@ -184,6 +211,7 @@ class NeuralField(Profiled, FieldSettings):
     def _learned(self) -> Stored:
         stored = super()._learned()
         stored.facts["losses"] = self._losses
+        stored.facts["draws_weights"] = self._draws_weights
         stored.arrays["details"] = self._details.sums
         stored.nest("level", Stored(arrays=self._level.arrays()))
         for name, ensemble in self._ensembles.items():
@@ -194,6 +222,7 @@ class NeuralField(Profiled, FieldSettings):
     def _restore(self, learned: Stored) -> None:
         super()._restore(learned)
         self._level, self._losses = Level(**learned.part("level").arrays), learned.facts["losses"]
+        self._draws_weights = learned.facts.get("draws_weights", False)
         self._details = Details(learned.arrays["details"])
         for name in self._losses:
             parts = {key: torch.tensor(part) for key, part in learned.part(name).arrays.items()}

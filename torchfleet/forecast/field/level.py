@@ -51,6 +51,11 @@ class Level:
         """The logarithm of the expected level."""
         return float(np.log(self.chance @ np.exp(GRID) / self.chance.sum()))
 
+    @property
+    def variance(self) -> float:
+        """Of the logarithm of the level."""
+        return float(np.cov(GRID, aweights=self.chance, ddof=0))
+
     def follow(self, requests: np.ndarray, expected: np.ndarray, apart: Sequence[int]) -> Course:
         """Filter and smooth over further days. A day with nothing expected tells nothing."""
         error = np.log((requests + 1) / (expected + 1))[:, None] - GRID

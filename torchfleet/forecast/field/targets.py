@@ -28,7 +28,11 @@ class Target(ABC):
 
     @abstractmethod
     def moments(self, parameters: list[Tensor]) -> list[Tensor]:
-        """Values that can be averaged over members; the first is the mean."""
+        """The values that describe the distribution; the first is the mean."""
+
+    @abstractmethod
+    def pool(self, moments: list[Tensor]) -> list[Tensor]:
+        """From the `moments[draw, ...]` of several draws of the weights, one set for all."""
 
 
 @dataclass(frozen=True)
@@ -61,6 +65,13 @@ class Requests(Target):
             return [log_mean.exp(), dispersion]
         return [log_mean.exp() * (-extra[0]).sigmoid(), dispersion, extra[0].sigmoid()]
 
+    def pool(self, moments: list[Tensor]) -> list[Tensor]:
+        """The mean, and the dispersion about a draw's own mean. A `Posterior` has the rest."""
+        mean, dispersion, *extra = moments
+        weight = (mean / mean.mean(0)).square()
+        dispersion = (weight * dispersion).sum(0) / weight.sum(0)
+        return [mean.mean(0), dispersion, *(chance.mean(0) for chance in extra)]
+
 
 @dataclass(frozen=True)
 class FreePlugs(Target):
@@ -85,3 +96,10 @@ class FreePlugs(Target):
     def moments(self, parameters: list[Tensor]) -> list[Tensor]:
         """The parameters themselves."""
         return parameters
+
+    def pool(self, moments: list[Tensor]) -> list[Tensor]:
+        """The beta-binomial with the mean and the variance of the draws' mixture."""
+        share, crowding = moments
+        mean = share.mean(0)
+        variance = (crowding * share * (1 - share) + (share - mean).square()).mean(0)
+        return [mean, variance / (mean * (1 - mean))]
