@@ -28,11 +28,11 @@ from .policies.balancing.policy import BalanceRobust as BalanceRobust
 from .policies.mpc.policy import MPC as MPC
 from .policies.mpc.policy import RobustMPC as RobustMPC
 from .policies.mpc.policy import ScenarioMPC as ScenarioMPC
-from .policies.registry import load_policy as load_policy
 from .policies.rules import Greedy as Greedy
 from .policies.rules import Reactive as Reactive
 from .street.replay import replay as replay
 from .street.settings import ReplaySettings as ReplaySettings
+from .study.checkpoints import load_policy as load_policy
 from .study.compare import compare as compare
 from .study.sweep.run import sweep as sweep
 from .support.errors import InfeasibleActionError as InfeasibleActionError

@@ -98,6 +98,9 @@ def test_an_untrained_policy_or_one_for_another_city_says_so(name):
     network = build_network(other, toy_fleet(3))
     with pytest.raises(InputError, match="trained with 3 zones, and is now given 4"):
         simulate(policy, network, days_of(other, network))
+    twin = replace(CITY, zone_lat_lon=CITY.zone_lat_lon + 1)
+    with pytest.raises(InputError, match="its zones lie elsewhere"):
+        simulate(policy, build_network(twin, toy_fleet(3)), days)
 
 
 @pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a CUDA device")

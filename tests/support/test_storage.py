@@ -21,7 +21,8 @@ def path(tmp_path):
 def test_a_truncated_file_is_refused(path, kept):
     path.write_bytes(path.read_bytes()[:kept])
     with pytest.raises(
-        InputError, match=r"a\.safetensors: not a torchfleet city file, or cut short"
+        InputError,
+        match=r"a\.safetensors: is damaged: .* cut short",
     ):
         read_stored(path, "city", 1)
 

@@ -41,15 +41,15 @@ def allocate(
     )
     if study.fleet.vehicles is not None:
         log.warning("fleet.vehicles does not limit a plan; allocate.max_vehicles does.")
-    pipeline.record("allocation.run.json")
-    forecaster = pipeline.forecaster() if study.allocate.forecast_samples else None
-    result = allocation.allocate(
-        city, study.fleet, study.allocate, forecaster=forecaster, seed=study.seed
-    )
-    result.save(folder)
-    values = result.to_dict()
-    show(values, printed_plans(values), as_json=common.json)
-    write_allocation_report(values, folder / "allocation.html")
+    with pipeline.running("allocation.run.json"):
+        forecaster = pipeline.forecaster() if study.allocate.forecast_samples else None
+        result = allocation.allocate(
+            city, study.fleet, study.allocate, forecaster=forecaster, seed=study.seed
+        )
+        result.save(folder)
+        values = result.to_dict()
+        show(values, printed_plans(values), as_json=common.json)
+        write_allocation_report(values, folder / "allocation.html")
     messages.print(f"Report: {folder / 'allocation.html'}")
     if result.plans[values["baseline"]].vehicles:
         config = folder / f"fleet-{values['baseline']}.yaml"

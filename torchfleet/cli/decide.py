@@ -1,13 +1,12 @@
 """The command that gives a live fleet its orders."""
 
-import sys
 from pathlib import Path
 from typing import Annotated
 
 from cyclopts import Parameter
 
 from torchfleet.cli.options import Common, study_from
-from torchfleet.cli.printing import messages, show
+from torchfleet.cli.printing import messages, print_utf8, show
 
 _ORDERS_VERSION = 1
 
@@ -53,7 +52,7 @@ def decide(
     """
     from torchfleet.data.prepare import prepare_city
     from torchfleet.live.dispatcher import Dispatcher
-    from torchfleet.policies.registry import POLICIES
+    from torchfleet.study.checkpoints import load_policy
     from torchfleet.support.spreadsheet import csv_text, write_csv
     from torchfleet.support.storage import write_json
 
@@ -62,7 +61,7 @@ def decide(
     else:
         study = study_from([city], Common())
         place = prepare_city(study.input, study.data)
-        dispatcher = Dispatcher(POLICIES.load(policy), place, study.fleet, device=device)
+        dispatcher = Dispatcher(load_policy(policy), place, study.fleet, device=device)
     orders = dispatcher.decide(vehicles, requests, plugs, at=at, price=price)
     values = {"version": _ORDERS_VERSION, "orders": orders.to_dicts()}
     if out is not None and out.suffix.lower() == ".json":
@@ -72,6 +71,6 @@ def decide(
     if json:
         show(values, "", as_json=True)
     elif out is None:
-        sys.stdout.write(csv_text(orders))
+        print_utf8(csv_text(orders))
     counts = orders["order"].value_counts(sort=True).rows()
     messages.print("Orders: " + ", ".join(f"{count:,} {order}" for order, count in counts) + ".")

@@ -50,23 +50,24 @@ def forecast(
             FORECASTERS.lookup(name)
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days(always=True)
-    announce(pipeline, "forecast.run.json")
+    announce(pipeline)
     city = pipeline.city
     how: dict[str, Any] = {"seed": study.seed, "device": pipeline.device}
     for forecaster in saved.values():
         forecaster.check(city)
 
     results, scores = {}, {}
-    for name in study.models:
-        forecaster, path = saved.get(name) or new_forecaster(study, name), name
-        if name not in saved:
-            path = str(pipeline.checkpoints.keep(forecaster.fit(city.training, **how), city))
-        updates = online and hasattr(forecaster, "update")
-        results[name] = backtest(forecaster, city, every=every, online=updates, **how)
-        scores[name] = results[name].summary() | {"checkpoint": path}
-    days = [str(day) for day in city.testing.dates]
-    values = {"version": _RESULT_VERSION, "city": city.name, "days": days, "models": scores}
-    write_json(pipeline.folder / "forecast.json", values)
-    show(values, printed_scores(city, results), as_json=common.json)
-    write_forecast_report(city, results, pipeline.folder / "forecast.html")
+    with pipeline.running("forecast.run.json"):
+        for name in study.models:
+            forecaster, path = saved.get(name) or new_forecaster(study, name), name
+            if name not in saved:
+                path = str(pipeline.checkpoints.keep(forecaster.fit(city.training, **how), city))
+            updates = online and hasattr(forecaster, "update")
+            results[name] = backtest(forecaster, city, every=every, online=updates, **how)
+            scores[name] = results[name].summary() | {"checkpoint": path}
+        days = [str(day) for day in city.testing.dates]
+        values = {"version": _RESULT_VERSION, "city": city.name, "days": days, "models": scores}
+        write_json(pipeline.folder / "forecast.json", values)
+        show(values, printed_scores(city, results), as_json=common.json)
+        write_forecast_report(city, results, pipeline.folder / "forecast.html")
     messages.print(f"Report: {pipeline.folder / 'forecast.html'}")

@@ -1,7 +1,9 @@
 """Results go to stdout; progress, notes and warnings go to stderr."""
 
+import io
 import json
 import logging
+import sys
 from typing import Any
 
 from rich.console import Console, RenderableType
@@ -17,7 +19,16 @@ def show(values: dict[str, Any], readable: RenderableType, *, as_json: bool) -> 
     console = Console(highlight=False, markup=False)
     if not console.is_terminal:
         console.width = 140
+    if isinstance(sys.stdout, io.TextIOWrapper):  # its encoding may lack a letter of some name
+        sys.stdout.reconfigure(errors="backslashreplace")
     console.print(readable)
+
+
+def print_utf8(text: str) -> None:
+    """Print the contents of a file. Every name comes through, whatever the system's encoding."""
+    if isinstance(sys.stdout, io.TextIOWrapper):
+        sys.stdout.reconfigure(encoding="utf-8")
+    sys.stdout.write(text)
 
 
 class MessageHandler(logging.Handler):

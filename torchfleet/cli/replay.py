@@ -20,9 +20,10 @@ def replay(
     common = common or Common()
     pipeline = Pipeline(study_from(inputs, common, reading, {"policies": policies}), common.out)
     pipeline.require_test_days()
-    announce(pipeline, "replay/run.json")
-    result, replays = replay_study(pipeline)
-    values, folder = summarise(result, replays), pipeline.folder / "replay"
-    show(values, printed_replays(result, replays), as_json=common.json)
-    save_replays(result, replays, folder)
+    announce(pipeline)
+    with pipeline.running("replay/run.json"):
+        result, replays = replay_study(pipeline)
+        values, folder = summarise(result, replays), pipeline.folder / "replay"
+        show(values, printed_replays(result, replays), as_json=common.json)
+        save_replays(result, replays, folder)
     messages.print(f"Report: {folder / 'report.html'}, with each policy's tables beside it.")

@@ -70,16 +70,17 @@ def train(
     if ":" in policy or policy.endswith(".safetensors"):
         raise InputError(f"--policy {policy}: only a built-in policy can be trained and saved.")
     pipeline = Pipeline(study, common.out)
-    announce(pipeline, "train.run.json")
-    (trained,) = pipeline.policies(retrain=True).values()
+    announce(pipeline)
+    with pipeline.running("train.run.json", job=f"train-{policy}"):
+        (trained,) = pipeline.policies(retrain=True).values()
     path = pipeline.checkpoints.path(policy)
     diagnostics: dict[str, object] = getattr(trained, "diagnostics", dict)()
     values = {"policy": policy, "checkpoint": str(path), "diagnostics": diagnostics}
     show(values, f"Saved {path}", as_json=common.json)
 
 
-def announce(pipeline: "Pipeline", record: str) -> None:
-    """Say what was found and chosen, and describe the run in the file `record`."""
+def announce(pipeline: "Pipeline") -> None:
+    """Say what was found and chosen."""
     from torchfleet.evaluate.result import describe_fleet
 
     city, fleet = pipeline.city, describe_fleet(pipeline.network)
@@ -96,7 +97,6 @@ def announce(pipeline: "Pipeline", record: str) -> None:
         "({two_way_plugs:,} two-way)".format_map(fleet)
         + ("; sized from the training days, which fleet.vehicles overrides." if chosen else ".")
     )
-    pipeline.record(record)
 
 
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
@@ -105,15 +105,16 @@ def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: boo
 
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days()
-    announce(pipeline, "run.json")
-    if retrain and pipeline.learns:
-        pipeline.forecaster(retrain=True)
-    policies = pipeline.policies(retrain=retrain)
-    result = pipeline.compare(policies, keep_actions=save_actions)
-    result.save(pipeline.folder)
-    values = result.to_dict()
-    show(values, comparison_tables(values), as_json=common.json)
-    if retrain:
-        result = replace(result, replays=pipeline.quick_replays(policies))
-    result.save_report(pipeline.folder / "report.html")
+    announce(pipeline)
+    with pipeline.running("run.json"):
+        if retrain and pipeline.learns:
+            pipeline.forecaster(retrain=True)
+        policies = pipeline.policies(retrain=retrain)
+        result = pipeline.compare(policies, keep_actions=save_actions)
+        result.save(pipeline.folder)
+        values = result.to_dict()
+        show(values, comparison_tables(values), as_json=common.json)
+        if retrain:
+            result = replace(result, replays=pipeline.quick_replays(policies))
+        result.save_report(pipeline.folder / "report.html")
     messages.print(f"Report: {pipeline.folder / 'report.html'}")

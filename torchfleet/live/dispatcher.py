@@ -17,11 +17,10 @@ from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Observation, Policy
-from torchfleet.policies.registry import POLICIES
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
 from torchfleet.street.matcher import Riders, Roster, fleet_state, match, on_device, tally
 from torchfleet.street.records import RELOCATE, SERVE, TASKS
-from torchfleet.study.checkpoints import trained_for
+from torchfleet.study.checkpoints import load_policy, trained_for
 from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
@@ -42,7 +41,7 @@ class Dispatcher:
     @classmethod
     def load(cls, checkpoint: PathLike, *, device: DeviceLike = "auto") -> Self:
         """The policy that `train` or `run` saved, with the city and fleet saved beside it."""
-        return cls(POLICIES.load(checkpoint), *trained_for(checkpoint), device=device)
+        return cls(load_policy(checkpoint), *trained_for(checkpoint), device=device)
 
     def decide(
         self,

@@ -10,6 +10,7 @@ from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet, PerZone
 from torchfleet.model.network import LEVEL_PARTS, Network
+from torchfleet.model.place import Place
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
 
@@ -29,6 +30,7 @@ def build_network(city: City, fleet: Fleet | None = None) -> Network:
     rules["drive_steps"] = np.where(possible, rules["drive_steps"], 1).astype(np.int64)
     rules |= {"distance_km": city.distance_km, "fare": city.fare}
     return Network(
+        place=Place.of(city),
         step_minutes=city.step_minutes,
         vehicles=int(rules["start"].sum()),
         money_scale=_money_scale(city, rules),

@@ -14,6 +14,7 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
+from torchfleet.model.place import Place
 from torchfleet.support.devices import map_tensors
 
 # The last three routes of a zone; the ones before them are drives, by destination.
@@ -63,6 +64,7 @@ class Routes:
 class Network:
     """Every move of one fleet in one city, with its time, energy and money."""
 
+    place: Place
     step_minutes: int
     kwh_per_level: float
     vehicles: int

@@ -8,11 +8,14 @@ from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
+from torchfleet.model.place import Place
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.support.component import Component
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.errors import InputError
+
+Layout = dict[str, Any]  # sizes by their names, and under "place" where the zones lie
 
 
 class BasePolicy(Component):
@@ -20,6 +23,8 @@ class BasePolicy(Component):
 
     kind: ClassVar[str] = "policy"
     needs_forecaster: ClassVar[bool] = False
+
+    _layout: Layout | None = None  # from `layout_of`, in a policy that has learned something
 
     def fit(
         self,
@@ -41,6 +46,11 @@ class BasePolicy(Component):
         """Plain values worth reporting, such as `learning_curve` or `fallbacks`."""
         return {}
 
+    def check(self, network: Network) -> None:
+        """Raise `InputError` if what this has learned is of no use on `network`."""
+        if self._layout is not None:
+            require_layout(self.name, self._layout, network)
+
 
 def forecaster_or_default(
     forecaster: Forecaster | None, past: City, seed: int, device: DeviceLike
@@ -49,24 +59,36 @@ def forecaster_or_default(
     return forecaster or FORECASTERS.create("field").fit(past, seed=seed, device=device)
 
 
-def layout_of(network: Network) -> dict[str, int]:
-    """The sizes that anything learned on `network` is tied to."""
+def layout_of(network: Network) -> Layout:
+    """The sizes and the place that anything learned on `network` is tied to."""
     return {
         "zones": network.zones,
         "charge levels": network.levels - 1,
         "steps in a day": network.steps,
         "steps in the longest drive": network.horizon,
         "steps of patience": network.patience_steps,
+        "place": network.place.to_plain(),
     }
 
 
-def require_layout(name: str, trained: dict[str, int] | None, network: Network) -> None:
-    """Refuse to act with a policy that is untrained, or trained on a network of other sizes."""
+def require_layout(name: str, trained: Layout | None, network: Network) -> None:
+    """Refuse to act with a policy that is untrained, or trained for other sizes or zones.
+
+    Whatever `trained` leaves out is free to change.
+    """
     if trained is None:
         raise InputError(f"{name} is not trained. Call fit() first, or load a checkpoint.")
-    for what, size in layout_of(network).items():
-        if trained[what] != size:
+    given = layout_of(network)
+    for what, size in trained.items():
+        if what != "place" and size != given[what]:
             raise InputError(
-                f"{name} was trained with {trained[what]} {what}, and is now given {size}. "
+                f"{name} was trained with {size} {what}, and is now given {given[what]}. "
                 "Use the city and fleet it was trained for, or train it again."
             )
+    home = Place.from_plain(trained["place"]) if "place" in trained else network.place
+    if home != network.place and not home.same_zones(network.place):
+        raise InputError(
+            f"{name} was trained on {home.city}, and does not suit {network.place.city}: its zones "
+            "lie elsewhere. Train it again. For newer days of the same city, read them with "
+            "--zone-file and the zones.geojson of the run that trained it."
+        )

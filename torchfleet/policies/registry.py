@@ -2,7 +2,6 @@
 
 from torchfleet.policies.base import BasePolicy
 from torchfleet.support.component import Registry
-from torchfleet.support.storage import PathLike
 
 POLICIES: Registry[BasePolicy] = Registry(
     "policy",
@@ -21,8 +20,3 @@ POLICIES: Registry[BasePolicy] = Registry(
         "learned": "torchfleet.policies.balancing.learned.policy:Learned",
     },
 )
-
-
-def load_policy(path: PathLike) -> BasePolicy:
-    """The trained policy that `save` wrote to `path`."""
-    return POLICIES.load(path)

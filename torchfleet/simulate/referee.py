@@ -25,7 +25,7 @@ RULES = (
 
 
 def well_formed(action: Action, observation: Observation) -> Action:
-    """`action` as int32 tensors, if it has the right type and shapes."""
+    """`action` as int32 tensors on the network's device, if it has the right type and shapes."""
     if not isinstance(action, Action):
         raise InfeasibleActionError(f"act() returned {type(action).__name__}, not an Action.")
     batch, zones, levels = observation.state.idle.shape
@@ -41,7 +41,7 @@ def well_formed(action: Action, observation: Observation) -> Action:
             raise InfeasibleActionError(
                 f"Action.{field.name} counts whole vehicles, so it cannot be {part.dtype}."
             )
-        parts.append(part.int())
+        parts.append(part.to(observation.network.device, torch.int32))
     return Action(*parts)
 
 

@@ -83,7 +83,11 @@ def solve(highs: highspy.Highs, deadline: float = math.inf, *, whole: bool = Fal
         # For a linear program, the limit is on the time of all of an instance's solves together.
         spent = 0.0 if whole else highs.getRunTime()
         highs.setOptionValue("time_limit", spent + max(0.0, deadline - time.perf_counter()))
-    highs.run()
+    refused = highs.run() == highspy.HighsStatus.kError
+    if refused and highs.getModelStatus() == highspy.HighsModelStatus.kNotset:
+        # The first solve in a process fixes the number of threads; 0 accepts whatever that was.
+        highs.setOptionValue("threads", 0)
+        highs.run()
     status = highs.getModelStatus()
     if status != highspy.HighsModelStatus.kOptimal:
         raise SolverError(

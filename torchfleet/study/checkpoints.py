@@ -1,17 +1,22 @@
 """A folder of checkpoints that remembers what each was trained for."""
 
 import json
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.data.store import load_city, save_city
+from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.place import Place
+from torchfleet.policies.base import BasePolicy
+from torchfleet.policies.registry import POLICIES
 from torchfleet.support.component import Component
 from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike, write_json
+from torchfleet.support.storage import PathLike, damaged, write_json
 
 SUFFIX = ".safetensors"
 
@@ -20,7 +25,10 @@ _RECORD_VERSION = 1
 
 @dataclass(frozen=True)
 class Checkpoints:
-    """`NAME.safetensors` files, each with a record `NAME.json`, and the city they share."""
+    """`NAME.safetensors` files, each with a record `NAME.json`, and the city they share.
+
+    When newer days replace that city, it is kept aside for the checkpoints that were trained on it.
+    """
 
     folder: Path
 
@@ -36,8 +44,13 @@ class Checkpoints:
         record = {"version": _RECORD_VERSION, **_fingerprints(path, city), "fleet": settings}
         write_json(path.with_suffix(".json"), record)
         if fleet is not None:
-            save_city(city, self.path("city"))
+            self._keep_city(city)
         return path
+
+    def city(self, training_days: str | None = None) -> City:
+        """The latest city, or the earlier one whose training days have this fingerprint."""
+        earlier = self.path(f"city-{training_days}")
+        return load_city(earlier if earlier.is_file() else self.path("city"))
 
     def holds(self, name: str, city: City, fleet: Fleet | None = None) -> bool:
         """Whether `name` was saved here for this very city and fleet."""
@@ -48,12 +61,45 @@ class Checkpoints:
         same_fleet = fleet is None or Fleet.parse(record["fleet"]) == fleet
         return same_fleet and _fingerprints(path, city).items() <= record.items()
 
+    def _keep_city(self, city: City) -> None:
+        latest = self.path("city")
+        needed = self._training_days_in_use() - {city_fingerprint(city.training)}
+        if needed and latest.is_file():
+            with suppress(InputError):  # a damaged city is of no use to them
+                days = city_fingerprint(load_city(latest).training)
+                if days in needed:
+                    latest.replace(self.path(f"city-{days}"))
+        save_city(city, latest)
+        for earlier in self.folder.glob(f"city-{'[0-9a-f]' * 32}{SUFFIX}"):
+            if earlier.stem.removeprefix("city-") not in needed:
+                earlier.unlink(missing_ok=True)
+
+    def _training_days_in_use(self) -> set[str]:
+        found = set()
+        for checkpoint in self.folder.glob(f"*{SUFFIX}"):
+            if checkpoint.stem not in FORECASTERS.homes:
+                with suppress(InputError):
+                    found.add(_read_record(checkpoint)["training_days"])
+        return found
+
+
+def load_policy(path: PathLike) -> BasePolicy:
+    """The trained policy that `save` wrote to `path`."""
+    policy = POLICIES.load(path)
+    layout = policy._layout
+    if layout is not None and "place" not in layout:
+        # Release 0.1 did not store the place, but left the city beside the checkpoint.
+        with suppress(InputError):
+            city, _ = trained_for(path)
+            layout["place"] = Place.of(city).to_plain()
+    return policy
+
 
 def trained_for(checkpoint: PathLike) -> tuple[City, Fleet]:
     """The city and fleet of a policy that `train` or `run` saved."""
     path = Path(checkpoint)
     record = _read_record(path)
-    city = load_city(Checkpoints(path.parent).path("city"))
+    city = Checkpoints(path.parent).city(record["training_days"])
     if not _fingerprints(path, city).items() <= record.items():
         raise InputError(
             f"{path}: the city and the record beside it are another checkpoint's. "
@@ -74,8 +120,15 @@ def _read_record(checkpoint: Path) -> dict[str, Any]:
         record: dict[str, Any] = json.loads(path.read_bytes())
         newer = record["version"] > _RECORD_VERSION
         complete = newer or {"checkpoint", "training_days", "fleet"} <= record.keys()
-    except (OSError, ValueError, KeyError, TypeError) as error:
-        raise InputError(f"{path}: cannot tell what {checkpoint.name} is for ({error}).") from error
-    if newer or not complete:
-        raise InputError(f"{path}: is damaged, or from a newer torchfleet than this one.")
+    except OSError as error:
+        raise InputError(
+            f"{path}: cannot tell what {checkpoint.name} is for ({error.strerror}). "
+            "Name its city with --city."
+        ) from error
+    except (ValueError, KeyError, TypeError) as error:
+        raise damaged(path, f"it is not the record of a checkpoint ({error})") from error
+    if newer:
+        raise InputError(f"{path}: is from a newer torchfleet than this one. Upgrade torchfleet.")
+    if not complete:
+        raise damaged(path, "part of the record is missing")
     return record

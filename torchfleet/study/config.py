@@ -1,7 +1,7 @@
 """A study: everything a command needs to know, from a config file and the command line."""
 
 import re
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, Sequence, ValuesView
 from copy import deepcopy
 from pathlib import Path
 from typing import Annotated, Any
@@ -22,6 +22,9 @@ _PACKAGE = Path(__file__).parents[1]
 # A wheel carries the configs inside the package; a checkout has them beside it.
 CONFIGS = _PACKAGE / "configs" if (_PACKAGE / "configs").is_dir() else _PACKAGE.parent / "configs"
 _SUFFIXES = (".yaml", ".yml")
+_MOST_DEPTH = 20
+_MOST_VALUES = 1_000_000
+_TOO_DEEP = f"is nested more than {_MOST_DEPTH} deep. Look for a stray bracket or alias."
 
 Names = Annotated[tuple[str, ...], BeforeValidator(comma_separated), Field(min_length=1)]
 Inputs = Annotated[tuple[str, ...], BeforeValidator(one_or_more)]
@@ -67,7 +70,7 @@ class Study(Settings):
     """Fleet sizing and allocation."""
     seed: int = Field(default=0, ge=0, lt=2**31)
     """One seed gives one result."""
-    device: str = Field(default="auto", pattern=r"^(auto|cpu|cuda(:\d+)?)$")
+    device: str = "auto"
     """Where tensors live: auto, cpu or cuda."""
 
     def changed(self, changes: Mapping[str, Any]) -> "Study":
@@ -104,6 +107,8 @@ def with_changes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str
     for key, value in changes.items():
         # The keys of a sweep's grid are dotted paths themselves.
         *path, last = key.split(".", 2 if key.startswith("sweep.grid.") else -1)
+        if len(path) > _MOST_DEPTH:
+            raise InputError(f"{key[:40]}...: {_TOO_DEEP}")
         block = values
         for name in path:
             block = block.setdefault(name, {})
@@ -116,12 +121,30 @@ def with_changes(values: dict[str, Any], changes: Mapping[str, Any]) -> dict[str
 def parse_yaml(text: str, where: str) -> Any:
     """The value that `text` spells; `where` names it in an error."""
     try:
-        return yaml.load(text, _Loader)
+        value = yaml.load(text, _Loader)
+    except RecursionError:
+        raise InputError(f"{where}: {_TOO_DEEP}") from None
     except yaml.MarkedYAMLError as error:
         line = f", line {error.problem_mark.line + 1}" if error.problem_mark else ""
         raise InputError(f"{where}{line}: not valid YAML: {error.problem}.") from error
-    except (yaml.YAMLError, ValueError) as error:
+    except (yaml.YAMLError, ValueError, LookupError, AttributeError) as error:  # as for `!!bool 7`
         raise InputError(f"{where}: not valid YAML: {error}") from error
+    _check_extent(value, where)
+    return value
+
+
+def _check_extent(value: Any, where: str) -> None:
+    """Refuse what no config needs. An alias can repeat a block without end."""
+    layer, seen = [value], 0
+    for _ in range(_MOST_DEPTH):
+        blocks = [item.values() if isinstance(item, dict) else item for item in layer]
+        blocks = [block for block in blocks if isinstance(block, list | tuple | ValuesView)]
+        seen += sum(map(len, blocks))
+        if seen > _MOST_VALUES:
+            raise InputError(f"{where}: holds more than {_MOST_VALUES:,} values.")
+        layer = [item for block in blocks for item in block]
+    if layer:
+        raise InputError(f"{where}: {_TOO_DEEP}")
 
 
 class _Loader(yaml.SafeLoader):

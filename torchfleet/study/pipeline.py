@@ -2,6 +2,8 @@
 
 import importlib.metadata
 import platform
+from collections.abc import Iterator
+from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
 
@@ -12,6 +14,7 @@ from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Greedy, Reactive
 from torchfleet.street.outcome import Replay
@@ -20,6 +23,7 @@ from torchfleet.street.replay import replay
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints
 from torchfleet.study.compare import Comparison, compare
 from torchfleet.study.config import Study
+from torchfleet.study.folder import require_same_city, sole_writer
 from torchfleet.study.trainer import Trainer, needs_forecaster, new_forecaster, new_policies
 from torchfleet.support.component import Component
 from torchfleet.support.devices import choose_device
@@ -50,6 +54,9 @@ class Pipeline:
         self._unfitted = new_policies(study)
         self.city = city or prepare_city(study.input, study.data)
         self.network = build_network(self.city, study.fleet)
+        for policy in self._unfitted.values():
+            if isinstance(policy, BasePolicy):
+                policy.check(self.network)
         if out is None:
             self.folder = Path("runs", self.city.name)
             self.checkpoints = Checkpoints(Path("checkpoints", self.city.name))
@@ -67,8 +74,21 @@ class Pipeline:
             for spec, policy in self._unfitted.items()
         )
 
-    def record(self, file: str) -> None:
-        """Write the resolved config, the seed and the library versions to `file` in the folder."""
+    @contextmanager
+    def running(self, record: str, *, job: str | None = None) -> Iterator[None]:
+        """Claim the folder for a command, and describe the run in its file `record`.
+
+        Commands that write different files may run side by side; `job` tells them apart where
+        their records do not.
+        """
+        path = self.folder / record
+        with sole_writer(path.parent, job or path.stem):
+            require_same_city(self.folder, self.checkpoints, self.network.place, self.study.input)
+            self._record(path)
+            yield
+
+    def _record(self, path: Path) -> None:
+        """Write the resolved config, the seed, the zones and the library versions."""
         versions = {name: importlib.metadata.version(name) for name in _LIBRARIES}
         config = self.study.model_dump(mode="json")
         config["policy"] |= {
@@ -77,8 +97,13 @@ class Pipeline:
             if spec in POLICIES.homes and isinstance(policy, Component)
         }
         libraries = {"python": platform.python_version()} | versions
-        record = {"version": _RUN_VERSION, "config": config, "libraries": libraries}
-        write_json(self.folder / file, record)
+        record = {
+            "version": _RUN_VERSION,
+            "config": config,
+            "place": self.network.place.to_plain(),
+            "libraries": libraries,
+        }
+        write_json(path, record)
 
     def forecaster(self, *, retrain: bool = False) -> Forecaster:
         """The study's forecaster: a saved one that suits it, or else one trained now."""

@@ -16,7 +16,7 @@ from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.registry import POLICIES
-from torchfleet.study.checkpoints import SUFFIX, Checkpoints
+from torchfleet.study.checkpoints import SUFFIX, Checkpoints, load_policy
 from torchfleet.study.config import Study
 from torchfleet.support.component import Component, Registry
 from torchfleet.support.errors import InputError
@@ -120,14 +120,17 @@ class Trainer:
         if self.checkpoints is None:
             return None
         path = self.checkpoints.path(wanted.name)
+        if not path.exists():
+            return None
+        saved = registry.load(path)
         fleet = self.study.fleet if wanted.kind == "policy" else None
-        if self.checkpoints.holds(wanted.name, self.city, fleet):
-            saved = registry.load(path)
-            if all(getattr(saved, key) == getattr(wanted, key) for key in wanted.model_fields_set):
-                log.info("Using %s.", path)
-                return saved
-        if path.exists():
-            log.warning("%s is for other data or settings, so it is left as it is, unused.", path)
+        agrees = saved.name == wanted.name and all(
+            getattr(saved, key) == getattr(wanted, key) for key in wanted.model_fields_set
+        )
+        if agrees and self.checkpoints.holds(wanted.name, self.city, fleet):
+            log.info("Using %s.", path)
+            return saved
+        log.warning("%s is for other data or settings, so it is left as it is, unused.", path)
         return None
 
 
@@ -148,7 +151,7 @@ def new_policies(study: Study) -> dict[str, Policy]:
 
 def _new_policy(spec: str, settings: dict[str, Any]) -> Policy:
     if spec.endswith(SUFFIX):
-        return POLICIES.load(spec)
+        return load_policy(spec)
     if ":" in spec:
         return _users_policy(spec, settings)
     return POLICIES.create(spec, settings, f"policy.{spec}")

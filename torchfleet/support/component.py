@@ -7,7 +7,7 @@ from typing import Any, ClassVar, Generic, Self, TypeVar
 
 from torchfleet.support.errors import InputError
 from torchfleet.support.settings import Settings, suggest
-from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
+from torchfleet.support.storage import PathLike, Stored, damaged, read_stored, write_stored
 
 CHECKPOINT_VERSION = 1
 
@@ -73,6 +73,8 @@ class Registry(Generic[C]):
         try:
             return self.unpack(stored)
         except KeyError as error:
-            raise InputError(f"{path}: the checkpoint is damaged: it lacks {error}.") from error
+            raise damaged(path, f"it lacks {error}") from error
         except InputError as error:
             raise InputError(f"{path}: {error}") from error
+        except (TypeError, ValueError, IndexError, AttributeError, RuntimeError) as error:
+            raise damaged(path, f"its parts do not fit together ({error})") from error

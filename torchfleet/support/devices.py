@@ -20,10 +20,17 @@ def choose_device(name: DeviceLike = "auto") -> torch.device:
         return torch.device("cuda" if torch.cuda.is_available() else "cpu")
     try:
         device = torch.device(name)
-    except RuntimeError:
+    except (RuntimeError, TypeError):
         raise InputError(f'Unknown device "{name}". Choose auto, cpu or cuda.') from None
-    if device.type == "cuda" and not torch.cuda.is_available():
-        raise InputError("PyTorch finds no CUDA device here. Use --device cpu.")
+    if device.type not in ("cpu", "cuda"):
+        raise InputError(f'torchfleet does not run on the device "{name}". Choose cpu or cuda.')
+    if device.type == "cuda":
+        cards = torch.cuda.device_count() if torch.cuda.is_available() else 0
+        if not cards:
+            raise InputError("PyTorch finds no CUDA device here. Use --device cpu.")
+        if (device.index or 0) >= cards:
+            known = ", ".join(f"cuda:{card}" for card in range(cards))
+            raise InputError(f'There is no device "{name}" here. Choose cpu, {known}.')
     return device
 
 

@@ -1,12 +1,13 @@
 """Versioned files, written atomically and never pickled.
 
 A stored city or checkpoint is one safetensors file: named arrays, and a JSON header that says
-what it is and which version of that format it follows.
+what it is and which version of that format it follows, with a checksum of both.
 """
 
 import json
 import os
 import uuid
+import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -72,10 +73,11 @@ def write_json(path: PathLike, value: Any) -> None:
 
 def write_stored(path: PathLike, kind: str, version: int, stored: Stored) -> None:
     """Write `stored` atomically as version `version` of the format `kind`."""
-    header = json.dumps({"kind": kind, "version": version, "facts": stored.facts})
     arrays = {name: np.asarray(array, order="C") for name, array in stored.arrays.items()}
+    header = {"kind": kind, "version": version, "facts": stored.facts}
+    header["checksum"] = _checksum(stored.facts, arrays)
     with replacing(path) as scratch:
-        scratch.write_bytes(save(arrays, {_HEADER: header}))
+        scratch.write_bytes(save(arrays, {_HEADER: json.dumps(header)}))
 
 
 def read_stored(path: PathLike, kind: str, version: int) -> Stored:
@@ -87,10 +89,11 @@ def read_stored(path: PathLike, kind: str, version: int) -> Stored:
             header = json.loads((file.metadata() or {})[_HEADER])
             arrays = {name: file.get_tensor(name) for name in file.keys()}  # noqa: SIM118
         found, found_version, facts = header["kind"], int(header["version"]), header["facts"]
-    except (SafetensorError, KeyError, TypeError, ValueError, OSError) as error:
-        raise InputError(
-            f"{path}: not a torchfleet {kind} file, or cut short ({error})."
-        ) from error
+    except OSError as error:
+        raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error
+    except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
+        cause = f"it is not a torchfleet {kind} file, or cut short ({error})"
+        raise damaged(path, cause) from error
     if found != kind:
         raise InputError(f"{path}: holds a {found}, where a {kind} is needed.")
     if found_version > version:
@@ -98,4 +101,24 @@ def read_stored(path: PathLike, kind: str, version: int) -> Stored:
             f"{path}: {kind} format {found_version} is newer than this torchfleet reads "
             f"(up to {version}). Upgrade torchfleet."
         )
+    # Release 0.1 wrote no checksum.
+    if "checksum" in header and header["checksum"] != _checksum(facts, arrays):
+        raise damaged(path, "its contents have changed since it was written")
     return Stored(facts, arrays)
+
+
+def damaged(path: PathLike, cause: str) -> InputError:
+    """The error for a stored file that cannot be trusted."""
+    return InputError(
+        f"{path}: is damaged: {cause}. Restore it from a copy, or delete it and run the command "
+        "that made it again."
+    )
+
+
+def _checksum(facts: dict[str, Any], arrays: dict[str, np.ndarray]) -> int:
+    total = zlib.crc32(json.dumps(facts).encode())
+    for name, array in sorted(arrays.items()):
+        total = zlib.crc32(f"{name} {array.dtype.name} {array.shape}".encode(), total)
+        as_stored = array.astype(array.dtype.newbyteorder("<"), copy=False)
+        total = zlib.crc32(as_stored.reshape(-1).view(np.uint8).data, total)
+    return total

@@ -153,7 +153,7 @@ def test_a_broken_forecast_gives_a_safe_action_and_one_warning(policy, monkeypat
 def test_misuse_is_explained():
     with pytest.raises(InputError, match="not fitted yet"):
         play(Balance(), CITY)
-    with pytest.raises(InputError, match="fitted for 3 zones and 6 steps"):
+    with pytest.raises(InputError, match="trained with 3 zones"):
         play(Balance().fit(CITY), toy_city(zones=4, steps=6))
     with pytest.raises(InputError, match="name no vehicles"):
         Balance(transitions="trips").fit(CITY)

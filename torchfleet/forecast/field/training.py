@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import torch
 from lightning.pytorch import LightningModule, Trainer
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 from torch.utils.data import DataLoader
 
@@ -74,6 +75,7 @@ def train(
                 reload_dataloaders_every_n_epochs=1,
                 use_distributed_sampler=False,
                 barebones=True,
+                plugins=[LightningEnvironment()],  # not one task of any SLURM or MPI job around it
             ).fit(task)
     loc, log_scale = task.best.cpu()
     if not (loc.isfinite().all() and task.checks):

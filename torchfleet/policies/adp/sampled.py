@@ -21,7 +21,6 @@ class TrainedOnSamples(BasePolicy):
     days_from: Literal["forecaster", "past"] = "forecaster"
     """Where training days are drawn from: the forecaster, or the past days themselves."""
 
-    _layout: dict[str, int] | None = None
     _curve: list[float] = PrivateAttr(default_factory=list)
 
     def diagnostics(self) -> dict[str, Any]:

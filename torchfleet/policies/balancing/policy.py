@@ -22,7 +22,7 @@ from torchfleet.policies.balancing.calibrate import add_moment_sets, calibrate, 
 from torchfleet.policies.balancing.planner import Calibration, Planner
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.policies.balancing.settings import BalancingSettings
-from torchfleet.policies.base import BasePolicy
+from torchfleet.policies.base import BasePolicy, Layout
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
@@ -85,6 +85,7 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         fitted = Fitted(forecast, calibrate(self, past, network, days, forecasts), past.steps, {})
         self._refine(fitted, Training(past, network, days, forecasts, seed, device))
         self._fitted, self._balancer, self._tally = fitted, None, Tally()
+        self._layout = _sizes(fitted) | {"place": network.place.to_plain()}
         return self
 
     def _refine(self, fitted: Fitted, training: Training) -> None:
@@ -102,12 +103,7 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         """The problem is compiled when the network is first seen."""
         fitted = self._state()
         if self._balancer is None or self._balancer.planner.network is not network:
-            zones = len(fitted.calibration.trips)
-            if (network.zones, network.steps) != (zones, fitted.steps):
-                raise InputError(
-                    f"{self.name}: fitted for {zones} zones and {fitted.steps} steps a day, but "
-                    f"asked about {network.zones} and {network.steps}. Fit it on this city."
-                )
+            self.check(network)
             self._balancer = self._new_balancer(Planner(self, fitted.calibration, network))
         return self._balancer
 
@@ -131,7 +127,7 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
     def _learned(self) -> Stored:
         fitted = self._state()
         tensors = fitted.calibration.tensors() | {"city_plugs": fitted.forecast.city_plugs}
-        facts = {"steps": fitted.steps, "report": fitted.report}
+        facts = {"steps": fitted.steps, "report": fitted.report, "layout": self._layout}
         stored = Stored(facts, {name: tensor.numpy() for name, tensor in tensors.items()})
         stored.nest("forecaster", fitted.forecast.forecaster._pack())
         return stored
@@ -145,6 +141,12 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         self._fitted = Fitted(
             forecast, calibration, learned.facts["steps"], learned.facts["report"]
         )
+        self._layout = learned.facts.get("layout", _sizes(self._fitted))
+
+
+def _sizes(fitted: Fitted) -> Layout:
+    """Balancing is tied to no size of the fleet."""
+    return {"zones": len(fitted.calibration.trips), "steps in a day": fitted.steps}
 
 
 class Balance(BalancingPolicy):

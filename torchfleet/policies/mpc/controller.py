@@ -126,7 +126,7 @@ class Controller(BasePolicy):
             self._adp = ADP().fit(past, fleet, self._forecaster, seed=seed, device=device)
         if self._adp is not None:
             self._adp.values_for(network)
-        self._facts |= {"layout": layout_of(network), "seed": seed}
+        self._layout, self._facts["seed"] = layout_of(network), seed
         self._arrays = {} if past.plugs is None else {"city_plugs": past.plugs}
         if self.travel_quantile is not None:
             travel = travel_quantiles(past, self.travel_quantile, fleet)
@@ -136,7 +136,7 @@ class Controller(BasePolicy):
 
     def act(self, observation: Observation) -> Action:
         """The first step of the best plan found in time, or a safe action if there is none."""
-        require_layout(self.name, self._facts.get("layout"), observation.network)
+        require_layout(self.name, self._layout, observation.network)
         deadline = time.perf_counter() + (self.seconds or 30 * observation.network.step_minutes)
         planned = replace(observation, network=self._planning(observation.network))
         try:
@@ -210,7 +210,7 @@ class Controller(BasePolicy):
         return plan
 
     def _learned(self) -> Stored:
-        stored = Stored({"own": self._facts}, dict(self._arrays))
+        stored = Stored({"own": self._facts | {"layout": self._layout}}, dict(self._arrays))
         for name, part in (("forecaster", self._forecaster), ("adp", self._adp)):
             if part is not None:
                 stored.nest(name, part._pack())
@@ -218,6 +218,7 @@ class Controller(BasePolicy):
 
     def _restore(self, learned: Stored) -> None:
         self._facts = learned.facts["own"]
+        self._layout = self._facts.pop("layout", None)
         self._arrays = {key: array for key, array in learned.arrays.items() if "/" not in key}
         if "forecaster" in learned.facts:
             self._forecaster = FORECASTERS.unpack(learned.part("forecaster"))

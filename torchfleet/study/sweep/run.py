@@ -17,6 +17,7 @@ from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.study.checkpoints import SUFFIX
 from torchfleet.study.config import Study, load_study
+from torchfleet.study.folder import sole_writer
 from torchfleet.study.pipeline import Pipeline
 from torchfleet.study.replay import replay_study
 from torchfleet.study.sweep.table import rows_of, save_table
@@ -72,6 +73,10 @@ class Sweep:
         Each point is saved as it finishes, and one that is saved already is not run again.
         `workers` counts local processes; `cluster` is the address of a Ray to use instead.
         """
+        with sole_writer(self.folder, "sweep"):
+            return self._run(workers, cluster)
+
+    def _run(self, workers: int | None, cluster: str | None) -> pl.DataFrame:
         rows = {point.file: _saved_rows(point.file) for point in self._points}
         waiting = list({p.file: p for p in self._points if rows[p.file] is None}.values())
         log.info("%d of %d points are to be run.", len(waiting), len(self._points))

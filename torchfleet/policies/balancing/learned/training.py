@@ -5,6 +5,7 @@ from collections.abc import Callable
 
 import lightning
 import torch
+from lightning.pytorch.plugins.environments import LightningEnvironment
 from torch import Tensor
 
 from torchfleet.model.days import Days
@@ -61,6 +62,7 @@ class DecisionFocused(lightning.LightningModule):
                 max_epochs=settings.epochs,
                 gradient_clip_val=1.0,
                 barebones=True,
+                plugins=[LightningEnvironment()],  # not one task of any SLURM or MPI job around it
             )
             trainer.fit(self, torch.utils.data.DataLoader(torch.arange(settings.updates)))  # type: ignore[arg-type]
         self.adjuster.load_state_dict(self._best)
