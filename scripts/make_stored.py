@@ -1,8 +1,9 @@
 """Writes a small synthetic city, a checkpoint of each kind and the interface into a new folder.
 
-    python -m scripts.make_stored tests/stored/NAME
+    python -m scripts.make_stored tests/stored/NAME [KIND ...]
 
-Run it when a stored format or the interface grows. Never rewrite the folder of a release.
+Run it when a stored format or the interface grows. Given the names of some forecasters or
+policies, it writes only those and the city. Never rewrite the folder of a release.
 """
 
 import json
@@ -18,6 +19,7 @@ from torchfleet.study.checkpoints import Checkpoints
 SHORT = {"horizon": 2, "iterations": 4}
 SMALL = {
     "field": {"members": 2, "width": 8},
+    "plain-lstm": {"width": 8},
     "adp": {"rounds": 3, "days_per_round": 8},
     "adp-separable": {"rounds": 2, "days_per_round": 8},
     "q-learning": {"rounds": 2, "days_per_round": 8},
@@ -26,22 +28,30 @@ SMALL = {
     "scenario-mpc": SHORT | {"tail": None, "tree": {"branching": [2], "samples": 8}},
 }
 
-folder = Path(sys.argv[1])
+folder, kinds = Path(sys.argv[1]), sys.argv[2:]
 folder.mkdir(parents=True)
 city = tf.synthetic_city(zones=2, days=10, trips_per_day=60, step_minutes=180, test_days=2)
 fleet, checkpoints = tf.Fleet(vehicles=12, levels=6), Checkpoints(folder)
 fitted, expected = {}, {"requests": int(city.demand.sum()), "rmse": {}, "profit": {}}
 for name in FORECASTERS.homes:
     fitted[name] = FORECASTERS.create(name, SMALL.get(name)).fit(city.training)
+    if kinds and name not in kinds:
+        continue
     fitted[name].save(checkpoints.path(name))
     expected["rmse"][name] = tf.backtest(fitted[name], city).summary()["day_ahead"]["rmse"]
 for name in POLICIES.homes:
+    if kinds and name not in kinds:
+        continue
     policy = fitted[name] = POLICIES.create(name, SMALL.get(name))
     if name == "mpc":
         policy.with_tail(fitted["adp"])
     policy.fit(city.training, fleet, fitted["seasonal"]).save(checkpoints.path(name))
     result = tf.compare([policy], city, fleet, bound_gap=None).to_dict()
     expected["profit"][name] = sum(result["policies"][name]["profit"])
-checkpoints.keep(fitted["adp"], city, fleet)
-(folder / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
+if "adp" in fitted:
+    checkpoints.keep(fitted["adp"], city, fleet)
+else:
+    tf.save_city(city, folder)
+if not kinds:
+    (folder / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
 (folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")

@@ -15,6 +15,7 @@ EXPECTED = {
     path.parent: json.loads(path.read_text())
     for path in sorted(Path(__file__).parent.glob("stored/*/expected.json"))
 }
+INTERFACES = sorted(Path(__file__).parent.glob("stored/*/interface.txt"))
 
 
 def stored(measure):
@@ -25,9 +26,9 @@ def stored(measure):
     ]
 
 
-@pytest.mark.parametrize("folder", EXPECTED, ids=lambda folder: folder.name)
-def test_every_name_argument_key_and_flag_is_still_there(folder):
-    assert set((folder / "interface.txt").read_text().splitlines()) - set(interface()) == set()
+@pytest.mark.parametrize("listing", INTERFACES, ids=lambda listing: listing.parent.name)
+def test_every_name_argument_key_and_flag_is_still_there(listing):
+    assert set(listing.read_text().splitlines()) - set(interface()) == set()
 
 
 def test_every_kind_is_kept_and_every_city_is_whole():

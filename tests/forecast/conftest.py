@@ -9,6 +9,8 @@ SMALL = {
     "boosting": {"trees": 40},
     "arima": {},
     "lstm": {"batches": 30, "width": 8},
+    "plain-arima": {"vector": True},
+    "plain-lstm": {"batches": 60, "width": 8},
     "mlp": {"batches": 100, "width": 32},
     "gp": {"processes": 3, "iterations": 4},
 }

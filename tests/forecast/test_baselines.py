@@ -42,3 +42,12 @@ def test_an_explosive_recursion_is_damped():
 def test_other_forms_of_arima_gain_from_recent_counts(settings, small, city):
     scores = backtest(small("arima", **settings).fit(city), city, samples=20).demand
     assert scores["next_step"].rmse < scores["day_ahead"].rmse
+
+
+def test_the_plain_lstm_owes_its_forecast_to_its_training(small, fitted, city):
+    untrained = small("plain-lstm", batches=1).fit(city)
+    before, after = (
+        backtest(one, city, samples=20).demand["day_ahead"].rmse
+        for one in (untrained, fitted("plain-lstm"))
+    )
+    assert after < 0.85 * before

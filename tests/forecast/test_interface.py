@@ -32,9 +32,12 @@ def rmse(forecaster, city, react):
 def test_beats_the_mean_of_each_pair_and_gains_from_recent_counts(name, fitted, city):
     past, test = city.split()
     flat = np.sqrt(np.mean((test.demand - past.demand.mean((0, 1))) ** 2))
-    assert (
-        rmse(fitted(name), city, react=True) < rmse(fitted(name), city, react=False) < 0.85 * flat
-    )
+    next_step, day_ahead = (rmse(fitted(name), city, react) for react in (True, False))
+    assert next_step < min(day_ahead, 0.85 * flat)
+    if name == "plain-arima":  # it has no clock
+        assert day_ahead == pytest.approx(flat, rel=1e-3)
+    else:
+        assert day_ahead < 0.85 * flat
 
 
 @every_forecaster

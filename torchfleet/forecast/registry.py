@@ -14,6 +14,8 @@ FORECASTERS: Registry[Forecaster] = Registry(
         "boosting": "torchfleet.forecast.baselines.boosting:Boosting",
         "arima": "torchfleet.forecast.baselines.arima:ARIMA",
         "lstm": "torchfleet.forecast.baselines.neural:LSTM",
+        "plain-arima": "torchfleet.forecast.baselines.plain:PlainARIMA",
+        "plain-lstm": "torchfleet.forecast.baselines.plain:PlainLSTM",
         "mlp": "torchfleet.forecast.baselines.neural:MLP",
         "gp": "torchfleet.forecast.baselines.gp:GaussianProcess",
     },

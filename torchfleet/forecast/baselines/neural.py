@@ -58,6 +58,7 @@ class LSTM(Baseline):
     """An LSTM that follows each pair's departure from the seasonal mean."""
 
     name: ClassVar[str] = "lstm"
+    _CELLS_FOR_A_BATCH: ClassVar[int] = 300  # a short record gets fewer batches
 
     width: int = Field(default=32, ge=1)
     """Units in its state."""
@@ -74,8 +75,7 @@ class LSTM(Baseline):
         def loss(network: nn.Module) -> Tensor:
             step = np.arange(window)[:, None] + rng.integers(len(run.seen) - window + 1, size=128)
             origin, destination = np.divmod(rng.integers(pairs, size=128), self._fitted.zones)
-            # Hiding the end of some sequences teaches it to look further than one step.
-            shown = np.arange(window)[:, None] < rng.integers(3 * window, size=128)
+            shown = np.arange(window)[:, None] < self._steps_shown(window, 128, rng)
             parts = (
                 sequences(step, 0, origin, destination, shown),
                 np.log(run.usual[step, origin, destination]),
@@ -86,7 +86,8 @@ class LSTM(Baseline):
             return (_poisson_loss(network(inputs)[..., 0], offset, counts) * seen).mean()
 
         size = sequences(np.zeros(1, int), 0, 0, 0, True).shape[-1]
-        batches, seed = min(self.batches, 1 + run.demand.size // 300), int(rng.integers(2**31))
+        batches = min(self.batches, 1 + run.demand.size // self._CELLS_FOR_A_BATCH)
+        seed = int(rng.integers(2**31))
         self._weights = _train(lambda: _Recurrent(size, self.width), loss, batches, seed, device)
 
     def _react(self, run: Run, steps: slice) -> np.ndarray:
@@ -100,9 +101,18 @@ class LSTM(Baseline):
             ratios.append(ratio[steps.start - steps.stop :].reshape(-1, zones, zones))
         return np.asarray(run.usual[steps, None] * np.stack(ratios, 1))
 
+    def _steps_shown(self, window: int, sequences: int, rng: np.random.Generator) -> np.ndarray:
+        """Hiding the end of some sequences teaches it to look further than one step."""
+        return rng.integers(3 * window, size=sequences)
+
+    def _places(self) -> np.ndarray:
+        """`[pair, feature]`: what it is told of a pair. The seasonal mean says enough."""
+        return np.zeros((self._fitted.zones**2, 0))
+
     def _sequences(self, run: Run) -> Callable[..., np.ndarray]:
         """A function from indices to inputs `[..., feature]`, with the step before's errors."""
         times = time_features(self._fitted, run.dates, run.covariates).reshape(len(run.seen), -1)
+        places = self._places().reshape(*run.usual.shape[1:], -1)
         levels = zip(by_level(run.demand), by_level(run.usual[:, None]), strict=True)
         errors = [
             np.broadcast_to(((got - due) / (due + 1) ** 0.75).clip(-5, 5), run.demand.shape)
@@ -117,7 +127,8 @@ class LSTM(Baseline):
             columns += [known, np.log(run.usual[step, origin, destination] + 0.01) / 2]
             own = np.stack(np.broadcast_arrays(*columns), -1)
             clock = np.broadcast_to(times[step], (*own.shape[:-1], times.shape[1]))
-            return np.concatenate([own, 0.3 * clock], -1, dtype=np.float32)
+            place = np.broadcast_to(places[origin, destination], (*own.shape[:-1], places.shape[2]))
+            return np.concatenate([own, 0.3 * clock, place], -1, dtype=np.float32)
 
         return gather
 
