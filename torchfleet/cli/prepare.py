@@ -92,6 +92,7 @@ def _lines(values: dict[str, Any]) -> list[tuple[str, str]]:
         ("Zones", f"{values['zones']}, in steps of {values['step_minutes']} minutes{thin}"),
         ("Assumed", "\n".join(f"{k}: {how}" for k, how in sources.items() if how != "recorded")),
         ("Plugs", f"{values['plugs']:,}" if values["plugs"] else ""),
+        ("Roads", _roads(values.get("roads"))),
         ("Charging stops", str(values.get("charging_stops", ""))),
         *((key.replace("_", " ").capitalize(), _account(values.get(key))) for key in _SIDE_FILES),
     ]
@@ -106,3 +107,16 @@ def _account(rows: dict[str, Any] | None) -> str:
         return ""
     dropped = f"; dropped {_counts(rows['dropped'], ', ')}" if rows["dropped"] else ""
     return f"kept {rows['rows_kept']:,} of {rows['rows_read']:,} rows{dropped}"
+
+
+def _roads(roads: dict[str, Any] | None) -> str:
+    if roads is None:
+        return ""
+    lines = [f"{roads['junctions']:,} junctions; {_account(roads)}"]
+    if roads["repaired"]:
+        lines.append(_counts(roads["repaired"], ", "))
+    if roads["fitted_to_trips"]:
+        lines.append(f"speeds fitted to {roads['fitted_to_trips']:,} training trips")
+    if "trips" in roads:
+        lines.append(f"{roads['trips_off_map']:,} of {roads['trips']:,} trips lie off the map")
+    return "\n".join(lines)

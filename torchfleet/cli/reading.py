@@ -39,6 +39,8 @@ class Reading:
     """Your own minutes between zones."""
     covariates: list[Path] | None = None
     """Series known ahead, such as a weather forecast."""
+    roads: Path | None = None
+    """A road map: .osm.pbf, OSM XML, GraphML, or a folder of nodes and edges."""
     price_zone: str | None = None
     """Which market zone of the prices to take."""
     price_unit: str | None = None

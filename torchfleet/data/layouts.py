@@ -112,6 +112,19 @@ ROLES = {
         "price priceper priceeur priceusd eurper usdper eur usd + kwh mwh",
     ),
     "price_zone": _role("text", "name zone biddingzone area region node location"),
+    # Road maps
+    "node": _role("id", "node + index id", "osmid id junction"),
+    "node_x": _role("number", _LON, "posx x xcoord easting"),
+    "node_y": _role("number", _LAT, "posy y ycoord northing"),
+    "from_node": _role("id", "fromnodeid source sourcenode from u"),
+    "to_node": _role("id", "tonodeid target targetnode to v"),
+    "edge_km": _role("number", "length distance + km", "km"),
+    "edge_metres": _role("number", "length distance + m meters metres", "distance length"),
+    "edge_minutes": _role("number", "travel traveltime time + minutes min", "minutes"),
+    "edge_seconds": _role("number", "travel traveltime time + seconds s", "traveltime seconds"),
+    "edge_kmh": _role("number", "speed + kph kmh kmph"),
+    "road_class": _role("text", "highway"),
+    "two_way": _role("id", "bidirectional"),
     # Travel times and covariates
     "origin": _role("id", f"{_START} + {_ZONE}", "originid from fromid sourceid"),
     "destination": _role("id", f"{_END} + {_ZONE}", "destinationid to toid dstid"),
@@ -156,3 +169,10 @@ TRAVEL = _layout(
 )
 TRAVEL_MATRIX = _layout("travel times", ("origin",), others=True, corner="origin")
 COVARIATES = _layout("covariates", ("covariate_time",), "date", others=True)
+NODES = _layout("the nodes of a road map", ("node", "node_x", "node_y"))
+EDGES = _layout(
+    "the edges of a road map",
+    ("from_node", "to_node"),
+    "edge_km edge_metres edge_minutes edge_seconds edge_kmh road_class two_way",
+    others=True,
+)

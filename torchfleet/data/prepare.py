@@ -40,6 +40,8 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     joined = [key for key in JOINED if getattr(settings, key)]
     for key in joined:
         expand(getattr(settings, key))  # a mistyped name should not wait for the trips
+    if settings.roads and not settings.roads.expanduser().exists():
+        raise InputError(f"{settings.roads}: no such file or folder.")
     ready = [path for path in map(Path, sources) if _is_ready(path)]
     if ready and len(sources) > 1:
         raise InputError(f"{ready[0]}: is a whole city, so it cannot be read with other inputs.")
@@ -57,6 +59,10 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     else:
         read = read_case if ready[0].suffix == ".npz" else load_city
         city = _adjusted(read(ready[0]), settings)
+    if ready and settings.roads:
+        from torchfleet.data.roads.join import join_roads
+
+        city = join_roads(city, settings.roads, settings)
     if not joined:
         return city
     if city.case is not None:

@@ -59,6 +59,8 @@ class DataSettings(Settings):
     """Which market zone to take, where the prices list several."""
     travel_times: Files = ()
     """Your own travel minutes between zones, in place of the estimated ones."""
+    roads: Path | None = None
+    """A road map: OpenStreetMap, OSMnx GraphML, or a folder with tables of nodes and edges."""
     covariates: Files = ()
     """Tables of a time and numbers known ahead, such as a weather forecast."""
 

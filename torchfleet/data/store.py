@@ -9,6 +9,7 @@ import numpy as np
 
 from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
+from torchfleet.model.roads import Roads
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
@@ -16,7 +17,7 @@ from torchfleet.support.storage import PathLike, Stored, read_stored, write_stor
 CITY_FILE = "city.safetensors"
 CITY_VERSION = 2  # version 1 has no fare for each trip
 
-_PARTS = {"trips": Trips, "case": CaseRules}
+_PARTS = {"trips": Trips, "case": CaseRules, "roads": Roads}
 
 
 def city_file(path: PathLike) -> Path:
@@ -78,7 +79,7 @@ def _unpack(stored: Stored) -> City:
     values["zone_names"] = tuple(values["zone_names"])
     values["covariates"] = stored.part("covariates").arrays
     for name, kind in _PARTS.items():
-        if values[name] is not None:
+        if values.get(name) is not None:
             values[name] = kind(**_joined(stored.part(name)))
     if values["earlier"] is not None:
         values["earlier"] = _unpack(stored.part("earlier"))

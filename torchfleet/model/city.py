@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from torchfleet.model.case import CaseRules
+from torchfleet.model.roads import Roads
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
 
@@ -45,6 +46,7 @@ class City:
     price_per_kwh: np.ndarray | None = None  # [day, step]; None leaves it to the tariff
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # each [day, step]
     trips: Trips | None = None  # single requests, where they are known
+    roads: Roads | None = None  # None if drives are straight lines
     quality: dict[str, Any] = field(default_factory=dict)  # what reading the files found
     case: CaseRules | None = None  # fixed rules that take the place of a fleet's settings
     earlier: City | None = None  # on the test part of a split, the training part

@@ -198,7 +198,7 @@ def _read(path: Path) -> dict[str, Any]:
         return str(near) if near.exists() or any(near.parent.glob(near.name)) else name
 
     data = values.get("data")
-    for block, keys in ((values, ("input",)), (data, ("zone_file", *JOINED))):
+    for block, keys in ((values, ("input",)), (data, ("zone_file", "roads", *JOINED))):
         if isinstance(block, dict):
             block.update({key: beside(block[key]) for key in keys if key in block})
     return values

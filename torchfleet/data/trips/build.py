@@ -12,6 +12,7 @@ import polars as pl
 from torchfleet.data.layouts import PROFILE, TRACES, TRIPS
 from torchfleet.data.limits import check_grid
 from torchfleet.data.places.zone_file import Places, read_places
+from torchfleet.data.roads.join import check_located, survey_roads, with_roads
 from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
 from torchfleet.data.timeline.calendar import ALL_DAYS, Calendar, choose_days
 from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH, date_of, skipped_steps
@@ -74,6 +75,10 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
 
     trips = counts.trips
     past = np.searchsorted(trips.day, calendar.dates[calendar.training_days - 1].toordinal() + 1)
+    survey = None
+    if settings.roads:
+        check_located(settings.roads, found)
+        survey = survey_roads(settings.roads, trips, trips[:past], zoning.lat_lon, settings)
     estimates = estimate(name, trips[:past], zoning, settings)
     _fill_unrecorded(trips, estimates, settings.step_minutes)
     trips.fare[:] = own_fares(trips, trips[:past], settings)
@@ -90,7 +95,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
         "thin_pairs": estimates.thin_pairs,
         "zone_members": zoning.members,
     }
-    return City(
+    city = City(
         name=short_name(tables, "city"),
         timezone=timezone or "UTC",
         step_minutes=settings.step_minutes,
@@ -106,6 +111,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
         trips=trips,
         quality=quality | found,
     )
+    return with_roads(city, survey) if survey else city
 
 
 def _read(

@@ -1,0 +1,1 @@
+"""Road maps: reading them, routing on them, and fitting their speeds to trips."""

@@ -1,0 +1,101 @@
+"""A road map as its file gives it, and the conventions that the formats share."""
+
+import importlib
+import re
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import polars as pl
+
+from torchfleet.support.errors import InputError
+
+# OpenStreetMap's classes of road that cars may use, and the speed of one with no posted limit.
+CLASS_KMH = {
+    "motorway": 90.0,
+    "motorway_link": 50.0,
+    "trunk": 70.0,
+    "trunk_link": 45.0,
+    "primary": 50.0,
+    "primary_link": 40.0,
+    "secondary": 45.0,
+    "secondary_link": 40.0,
+    "tertiary": 40.0,
+    "tertiary_link": 35.0,
+    "unclassified": 30.0,
+    "residential": 30.0,
+    "road": 30.0,
+    "living_street": 10.0,
+}
+HOURS = [f"minutes_{hour:02}" for hour in range(24)]
+
+_KMH_PER_MPH = 1.609344
+_EDGE_COLUMNS = {"km": pl.Float64, "minutes": pl.Float64, "kmh": pl.Float64, "highway": pl.String}
+
+
+@dataclass(frozen=True, kw_only=True)
+class RoadMap:
+    """Nodes and one-way edges, before anything is checked.
+
+    An edge has `from_node` and `to_node`, and `km`, `minutes`, `kmh` and `highway`, which may be
+    null. It may also have `HOURS`, its minutes in each hour of the day.
+    """
+
+    name: str
+    nodes: pl.DataFrame  # `node`, `lat`, `lon`
+    edges: pl.DataFrame
+
+    @classmethod
+    def of(cls, name: str, nodes: pl.DataFrame, edges: pl.DataFrame) -> "RoadMap":
+        """A map from edges that may lack some of the columns."""
+        if not len(edges):
+            raise InputError(f"{name}: holds no road that cars may use.")
+        lacking = {column: kind for column, kind in _EDGE_COLUMNS.items() if column not in edges}
+        blanks = (pl.lit(None, kind).alias(column) for column, kind in lacking.items())
+        return cls(name=name, nodes=nodes, edges=edges.with_columns(blanks))
+
+
+def posted_kmh(limit: str | None) -> float | None:
+    """The speed of a `maxspeed` tag, such as "50" or "25 mph"; of several, the mean."""
+    numbers = [float(number) for number in re.findall(r"\d+(?:\.\d+)?", limit or "")]
+    if not limit or not numbers:
+        return None
+    return sum(numbers) / len(numbers) * (_KMH_PER_MPH if "mph" in limit else 1.0)
+
+
+def both_ways(edges: pl.DataFrame, two_way: pl.Expr) -> pl.DataFrame:
+    """`edges`, and the way back along those that are `two_way`."""
+    back = edges.filter(two_way).with_columns(from_node="to_node", to_node="from_node")
+    return pl.concat([edges, back])
+
+
+def in_degrees(name: str, nodes: pl.DataFrame, crs: str | None) -> pl.DataFrame:
+    """`node`, `lat` and `lon` from `node`, `x` and `y` in the coordinate system `crs`."""
+    x, y = nodes["x"].to_numpy(), nodes["y"].to_numpy()
+    projected = (np.fmax(abs(x), abs(y)) > 180).mean() > 0.5 if len(nodes) else False
+    if projected and crs:
+        pyproj = geo_module("pyproj", name)
+        try:
+            system = pyproj.CRS(crs)
+            projected = system.is_geographic
+            x, y = pyproj.Transformer.from_crs(system, "EPSG:4326", always_xy=True).transform(x, y)
+        except pyproj.exceptions.ProjError:
+            raise InputError(
+                f'{name}: its coordinate system "{crs[:60]}" is not known. '
+                "Give a code such as EPSG:32618."
+            ) from None
+    if projected:
+        raise InputError(
+            f"{name}: its coordinates are about {np.nanmedian(x):.6g} and "
+            f"{np.nanmedian(y):.6g}, not degrees. Convert them to WGS 84, or name their system "
+            '(such as EPSG:32618) in a file "crs.info" beside the tables or in a graph\'s "crs".'
+        )
+    return pl.DataFrame({"node": nodes["node"], "lat": y, "lon": x})
+
+
+def geo_module(module: str, name: str) -> Any:
+    """A library of the "geo" extra, which the map `name` needs."""
+    try:
+        return importlib.import_module(module)
+    except ImportError:
+        raise InputError(f'{name}: needs the "geo" extra: pip install {module}') from None
