@@ -55,3 +55,4 @@ allocate:
     ranking: variance
     components: 24
     blocks: 4
+    timings: 1  # demand is so dense that little of it is pooled

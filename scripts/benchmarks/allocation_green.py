@@ -1,6 +1,7 @@
 """Which of the paper's findings hold on real days: green taxis, planned on 2022, tested on 2023.
 
-Trips are those of New York's Taxi and Limousine Commission. Needs no quiet machine.
+Trips are those of New York's Taxi and Limousine Commission. Pooled demands are spread evenly,
+which halves the time and makes the robust plans optimistic.
 """
 
 import time
@@ -53,6 +54,8 @@ def main():
     files = {
         "input": str(real_input("data/nyc/green_tripdata_202[23]-0[1-3].parquet")),
         "data.zone_file": real_input("data/nyc/zone_centroids.csv"),
+        "allocate.robust.timings": 0,
+        "allocate.held_out_share": 0,
     }
     study = load_study(["allocation-green"], files)
     city, fleet = prepare_city(study.input, study.data), study.fleet

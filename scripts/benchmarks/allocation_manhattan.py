@@ -85,7 +85,7 @@ def main():
         save_city(city, arguments.city)
         return
     announce(1)
-    settings = study.allocate
+    settings = study.allocate.replace(held_out_share=0)
     if arguments.whole_day:
         settings = settings.replace(plans="robust", robust={})
     result, seconds = timed(partial(allocate, city, study.fleet, settings))

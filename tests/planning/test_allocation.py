@@ -21,7 +21,10 @@ from torchfleet.support.errors import InputError
 
 FLEET = Fleet(levels=4, battery_kwh=12)
 QUICK = AllocationSettings(
-    vehicle_cost=15, gap=0.03, robust={"components": 2, "starts": 4, "rounds": 2}
+    vehicle_cost=15,
+    gap=0.03,
+    held_out_share=0,
+    robust={"components": 2, "starts": 4, "rounds": 2},
 )
 
 

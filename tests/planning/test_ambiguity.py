@@ -9,6 +9,7 @@ from sklearn.decomposition import PCA
 from tests.toys import toy_city
 from torchfleet.planning.demands import Demands, cluster_days, past_days
 from torchfleet.planning.first_stage import FirstStage, rounded_start
+from torchfleet.planning.recourse import Cuts
 from torchfleet.planning.robust.ambiguity import AmbiguitySet
 from torchfleet.planning.settings import RobustSettings
 
@@ -59,15 +60,17 @@ def test_partial_covariances_run_from_independent_to_estimated(caplog):
 
 def test_pooling_keeps_every_trip_and_leaves_no_thin_demand():
     days = toy_city(steps=40, days=9).demand * np.array([0, 0.02, 3])[:, None]
-    demands = Demands.pooled(days, trips=10)
+    demands = Demands.pooled(days, trips=10, timings=3)
     vectors = demands.of(days)
     assert vectors.sum(1) == pytest.approx(days.sum((1, 2, 3)))
     assert vectors.mean(0)[1:].min() >= 10
     assert demands.describe(0, toy_city(), 0) == "all rare pairs of zones"
     assert demands.describe(1, toy_city(), 6).startswith("zone 2 to zone 0, 01:00-")
-    slopes = np.random.default_rng(0).normal(size=days.shape)
-    by_cell = (slopes * demands.days(vectors + 1)).sum((1, 2, 3))
-    assert (demands.slopes(slopes) * (vectors + 1)).sum(1) == pytest.approx(by_cell)
+    timed, rng = demands.days(vectors + 1), np.random.default_rng(0)
+    assert demands.of(timed) == pytest.approx((vectors + 1).repeat(3, 0))
+    cuts = Cuts(rng.normal(size=27), rng.normal(size=(27, 3, 2)), rng.normal(size=timed.shape))
+    by_cell = cuts.at(2, timed).reshape(9, 3).mean(1)
+    assert demands.by_entry(cuts).at(2, vectors + 1) == pytest.approx(by_cell)
 
 
 def test_a_gap_in_the_feed_is_not_taken_for_a_quiet_hour():

@@ -1,5 +1,6 @@
 """Fleet sizing and allocation: how many vehicles, where, and how charged."""
 
+import copy
 import logging
 import math
 from dataclasses import replace
@@ -14,7 +15,7 @@ from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
-from torchfleet.planning.average import solve_average
+from torchfleet.planning.average import cost_scale, solve_average
 from torchfleet.planning.demands import cluster_days, forecast_days, past_days
 from torchfleet.planning.first_stage import FirstStage, rounded_start
 from torchfleet.planning.memory import check_memory
@@ -22,12 +23,14 @@ from torchfleet.planning.network import planning_network, whole_day
 from torchfleet.planning.recourse import Recourse, usual_plugs
 from torchfleet.planning.result import Allocation, AllocationResult
 from torchfleet.planning.robust.plans import RobustPlanner
-from torchfleet.planning.scoring import Score, score
+from torchfleet.planning.scoring import Score, least_mean_cost, score
 from torchfleet.planning.settings import BASELINES, AllocationSettings
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 
 log = logging.getLogger(__name__)
+
+_LEAST_HELD_OUT = 2  # days; a contest on one would be luck
 
 
 def allocate(
@@ -44,34 +47,105 @@ def allocate(
     plans are for days drawn from the fitted `forecaster`, by default a seasonal one.
     """
     fleet, settings = fleet or Fleet(), settings or AllocationSettings()
-    network = whole_day(city, fleet, settings.rules)
-    check_memory(network, settings.forecast_samples or city.training.days, (), settings)
-    recourse = Recourse(planning_network(network, settings.rules), usual_plugs(city, network))
-    days = _sample_days(city, settings, forecaster, seed) * recourse.network.offered.numpy()
-    if not days.any():
-        raise InputError(f"{city.name}: the training days hold no trip that allocate.rules allows.")
-    robust = None
-    if set(settings.plans) - set(BASELINES):
-        robust = RobustPlanner(city, network, days, settings)
-        check_memory(network, len(days), [len(part.demands) for part in robust.windows], settings)
-    first = _first_stage(network, days, settings)
+    planner = _Planner(city, fleet, settings, forecaster, seed)
+    plans = planner.plans()
+    for name, plan in plans.items():
+        _remark(name, plan, planner.first)
+    plans = {name: planner.checked(name, plan) for name, plan in plans.items()}
+    pinned = _pin(fleet, city, planner.network)
+    for name, cost in _held_out_costs(city, pinned, settings, forecaster, seed).items():
+        plans[name] = replace(plans[name], held_out_cost=cost)
+    return AllocationResult(
+        city=city,
+        plans=plans,
+        pairs=planner.robust.pairs() if planner.robust else [],
+        buy_price=planner.network.buy_price.numpy(),
+        planned_with=pinned,
+    )
 
-    plans: dict[str, Allocation] = {}
-    with torch.no_grad():
+
+class _Planner:
+    """The two stages on the training days of a city."""
+
+    def __init__(
+        self,
+        city: City,
+        fleet: Fleet,
+        settings: AllocationSettings,
+        forecaster: Forecaster | None,
+        seed: int,
+    ) -> None:
+        self._city, self._fleet, self._settings, self._seed = city, fleet, settings, seed
+        self.network = network = whole_day(city, fleet, settings.rules)
+        check_memory(network, settings.forecast_samples or city.training.days, (), settings)
+        planned = planning_network(network, settings.rules)
+        self._recourse = Recourse(planned, usual_plugs(city, network))
+        self._days = days = _sample_days(city, settings, forecaster, seed) * planned.offered.numpy()
+        if not days.any():
+            raise InputError(
+                f"{city.name}: the training days hold no trip that allocate.rules allows."
+            )
+        self.robust = None
+        if set(settings.plans) - set(BASELINES):
+            self.robust = RobustPlanner(city, network, days, settings)
+            demands = [len(window.demands) for window in self.robust.windows]
+            check_memory(network, len(days), demands, settings)
+        self.first = _first_stage(network, days, settings)
+
+    @torch.no_grad()
+    def plans(self) -> dict[str, Allocation]:
+        """Each plan that the settings name, costed on the test days if there are any."""
+        first, settings, plans = self.first, self._settings, {}
         for name in settings.plans:
-            if robust is None or name in BASELINES:
-                start, facts = _baseline(name, recourse, first, days, settings)
+            if self.robust is None or name in BASELINES:
+                start, facts = _baseline(name, self._recourse, first, self._days, settings)
             else:
-                start, facts = robust.plan(name, first, seed)
+                start, facts = self.robust.plan(name, first, self._seed)
             start = rounded_start(start)
             plans[name] = Allocation(start, first.cost_of(start), facts, None)
-            _remark(name, plans[name], first)
-        if city.test_days:
-            plans = _tested(plans, city, fleet, recourse, settings.gap)
-    pairs = robust.pairs() if robust else []
-    return AllocationResult(
-        city, plans, pairs, network.buy_price.numpy(), _pin(fleet, city, network)
-    )
+        if not self._city.test_days:
+            return plans
+        return _tested(plans, self._city, self._fleet, self._recourse, settings.gap)
+
+    @torch.no_grad()
+    def checked(self, name: str, plan: Allocation) -> Allocation:
+        """`plan`, marked as optimistic if its worst case is better than its own samples' mean."""
+        worst_case, gap = plan.facts["planned_cost"], self._settings.gap
+        if name in BASELINES or worst_case is None:
+            return plan
+        mean = plan.cost + least_mean_cost(self._recourse, plan.start, self._days, gap)
+        optimistic = worst_case < mean - gap * cost_scale(mean, plan.cost, self.network.money_scale)
+        if optimistic:
+            log.warning(
+                "%s is optimistic: its worst case costs %s a day, but its own samples average at "
+                "least %s. It sees only part of their variation; more allocate.robust.components "
+                "or timings show it more.",
+                *(name, f"{worst_case:,.0f}", f"{mean:,.0f}"),
+            )
+        return replace(plan, facts=plan.facts | {"sample_cost": mean, "optimistic": optimistic})
+
+
+def _held_out_costs(
+    city: City,
+    fleet: Fleet,
+    settings: AllocationSettings,
+    forecaster: Forecaster | None,
+    seed: int,
+) -> dict[str, float]:
+    """Each plan's mean cost on the last training days, when it is made without them."""
+    past = city.training
+    held = int(settings.held_out_share * past.days)
+    if len(settings.plans) < 2 or held < _LEAST_HELD_OUT:
+        return {}
+    contest = past.split(held)[1]
+    if forecaster is not None and settings.forecast_samples:
+        forecaster = copy.deepcopy(forecaster).fit(contest.training, seed=seed)
+    try:
+        plans = _Planner(contest, fleet, settings, forecaster, seed).plans()
+    except InputError as error:
+        log.warning("No plan is recommended. Without the last %d training days, %s", held, error)
+        return {}
+    return {name: float(plan.score.total.mean()) for name, plan in plans.items() if plan.score}
 
 
 def _sample_days(

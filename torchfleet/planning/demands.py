@@ -1,15 +1,16 @@
 """Sample days, and the vector of uncertain demands that a robust plan sees in them."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 from scipy.sparse import csr_array
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
+from torchfleet.planning.recourse import Cuts
 from torchfleet.support.devices import seeded
 
-_SOME = 1e-3  # of its mean: a demand of exactly zero would leave its price meaningless
+_SOME = 1e-3  # trips: a demand of exactly zero would leave its price meaningless
 
 
 def past_days(past: City) -> np.ndarray:
@@ -43,13 +44,15 @@ class Demands:
 
     A count that is mostly zero cannot vary with others without leaving its support, and so would
     hold all of them still. Pooling its steps, or all the pairs that are rare, avoids that.
+    An entry's trips are not spread evenly, since a fleet finds even demand far easier than real
+    demand. They fall as on some of the days: the *timings*, over which every cost is averaged.
     """
 
     member: np.ndarray  # [step, origin, destination]: the entry; -1 where no trip was ever seen
-    mean: np.ndarray  # [step, origin, destination]
+    timings: np.ndarray  # [timing, step, origin, destination]: a cell's share of its entry
 
     @classmethod
-    def pooled(cls, days: np.ndarray, trips: float) -> "Demands":
+    def pooled(cls, days: np.ndarray, trips: float, timings: int) -> "Demands":
         """Entries that each average at least `trips` on `days`, apart from that of rare pairs."""
         mean = days.mean(0)
         run, held = np.zeros(mean.shape, dtype=np.int64), np.zeros(mean.shape[1:])
@@ -62,7 +65,13 @@ class Demands:
         key = np.where(left[0] >= trips, pair * len(mean) + run, -1)
         member = np.full(mean.shape, -1)
         member[mean > 0] = np.unique(key[mean > 0], return_inverse=True)[1]
-        return cls(member, mean)
+        even = cls(member, np.empty(0))
+        if not len(even):
+            return even
+        even = even._timed_like(mean[None])
+        if not timings or len(even) == np.count_nonzero(mean):
+            return even
+        return even._timed_like(even._mixed(days, timings, np.random.default_rng(0)))
 
     def __len__(self) -> int:
         return int(self.member.max()) + 1
@@ -75,13 +84,21 @@ class Demands:
         return np.asarray(totals)
 
     def days(self, vectors: np.ndarray) -> np.ndarray:
-        """`[day, step, origin, destination]`: each entry spread over its steps like the mean."""
-        relative = (vectors / self.of(self.mean[None])).clip(_SOME)
-        return np.asarray(relative[:, self.member] * self.mean)
+        """`[vector * timing, step, origin, destination]`: each vector, under each timing."""
+        days = vectors.clip(_SOME)[:, None, self.member] * self.timings
+        return np.asarray(days.reshape(-1, *self.member.shape))
 
-    def slopes(self, by_cell: np.ndarray) -> np.ndarray:
-        """`[cut, entry]`: the gradients `by_cell[cut, step, origin, destination]`, by entry."""
-        return np.asarray(self.of(by_cell * self.mean) / self.of(self.mean[None]))
+    def by_entry(self, cuts: Cuts) -> Cuts:
+        """From a cut for each of the `days` of some vectors, their mean for each vector."""
+
+        def by_timing(part: np.ndarray) -> np.ndarray:
+            return part.reshape(-1, len(self.timings), *part.shape[1:])
+
+        return Cuts(
+            constant=by_timing(cuts.constant).mean(1),
+            by_start=by_timing(cuts.by_start).mean(1),
+            by_demand=self.of((by_timing(cuts.by_demand) * self.timings).mean(1)),
+        )
 
     def describe(self, entry: int, city: City, first_step: int) -> str:
         """An entry in words, where step 0 here is `first_step` of the city's day."""
@@ -91,3 +108,15 @@ class Demands:
         minutes = (first_step + np.array([step.min(), step.max() + 1])) * city.step_minutes
         span = "-".join(f"{minute // 60:02d}:{minute % 60:02d}" for minute in minutes)
         return f"{city.zone_names[origin[0]]} to {city.zone_names[destination[0]]}, {span}"
+
+    def _timed_like(self, days: np.ndarray) -> "Demands":
+        return replace(self, timings=days / self.of(days)[:, self.member])
+
+    def _mixed(self, days: np.ndarray, count: int, rng: np.random.Generator) -> np.ndarray:
+        """`count` days that take each entry's cells from a day of its own.
+
+        A day is drawn in proportion to its trips there, which keeps every cell's expected share.
+        """
+        totals = self.of(days).T
+        drawn = np.stack([rng.choice(len(days), count, p=own / own.sum()) for own in totals], 1)
+        return np.take_along_axis(days, drawn[:, self.member], 0)

@@ -40,7 +40,8 @@ def estimate(
     robust, zones = settings.robust, network.zones
     routes = network.steps * zones * ((2 - settings.rules.relocation_uses_charge) * zones + 3)
     together = {"average": samples, "clusters": min(samples, settings.clusters), "worst": 1}
-    days = max(BATCH, *(together.get(plan, robust.starts) for plan in settings.plans))
+    searched = robust.starts * max(1, robust.timings)
+    days = max(BATCH, *(together.get(plan, searched) for plan in settings.plans))
     remedy = f"lower {_GRID}"
     if "average" in settings.plans and samples > BATCH:
         remedy = f"use the plan clusters in place of average, or lower {_GRID}"

@@ -27,6 +27,7 @@ class Allocation:
     cost: float  # of the vehicles and their starting charge, for a day
     facts: dict[str, Any]  # how it was found
     score: Score | None  # on the test days, if there are any
+    held_out_cost: float | None = None  # of the same kind of plan, on training days it did not see
 
     @property
     def vehicles(self) -> int:
@@ -43,6 +44,13 @@ class AllocationResult:
     pairs: list[dict[str, Any]]  # of demands whose covariance is most worth measuring
     buy_price: np.ndarray  # [step], on a typical day
     planned_with: Fleet  # with the plugs and parking that the plans counted on
+
+    @property
+    def recommended(self) -> str | None:
+        """The plan that did best on held-out training days, if plans competed there."""
+        costs = {name: plan.held_out_cost for name, plan in self.plans.items()}
+        known = {name: cost for name, cost in costs.items() if cost is not None}
+        return min(known, key=known.__getitem__, default=None)
 
     def fleet(self, plan: str | None = None) -> Fleet:
         """The fleet that starts every day as `plan` says, ready for any policy."""
@@ -64,6 +72,7 @@ class AllocationResult:
             "days": [str(day) for day in self.city.testing.dates] if first.score else [],
             "buy_price": self.buy_price.tolist(),
             "baseline": baseline,
+            "recommended": self.recommended,
             "plans": {name: _describe(plan, first) for name, plan in self.plans.items()},
             "pairs": self.pairs,
         }
@@ -97,6 +106,7 @@ def _describe(plan: Allocation, baseline: Allocation) -> dict[str, Any]:
         "mean_charge": float((plan.start * charge).sum() / max(1, plan.vehicles)),
         "start": plan.start.tolist(),
         "allocation_cost": plan.cost,
+        "held_out_cost": plan.held_out_cost,
         **plan.facts,
         "test": plan.score
         and baseline.score

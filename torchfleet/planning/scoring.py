@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Callable
 from dataclasses import dataclass
 
@@ -13,12 +14,13 @@ from torchfleet.model.days import Days
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.planning.average import cost_scale
 from torchfleet.planning.network import PlanningNetwork
-from torchfleet.planning.recourse import known_days
+from torchfleet.planning.recourse import Recourse, known_days
 from torchfleet.solvers.lookahead.hindsight.cooling import Cooling, checks
 from torchfleet.solvers.lookahead.problem import LookAhead
 from torchfleet.solvers.lookahead.repair import Flows
 
 BATCH = 16  # days solved together; more would wait on the slowest and fall out of the cache
+_MOST_SAMPLES = 128  # of more, an even spread stands for all
 # The parts of a day's operations cost. Income is negative.
 COSTS = ("rental", "penalty", "charging", "discharging", "relocation", "idle", "battery")
 
@@ -60,6 +62,14 @@ def score(
 
     daily = {key: value for (kind, key), value in found.items() if kind == "day"}
     return Score(allocation_cost, daily, means("step"), means("zone"))
+
+
+def least_mean_cost(recourse: Recourse, start: np.ndarray, days: np.ndarray, gap: float) -> float:
+    """The least that running `start` can cost on the mean of `days`, to within about `gap`."""
+    days = days[:: math.ceil(len(days) / _MOST_SAMPLES)]
+    batches = np.split(days, range(BATCH, len(days), BATCH))
+    costs = [recourse.cuts(start, batch, gap / 4).at(start, batch) for batch in batches]
+    return float(np.concatenate(costs).mean())
 
 
 def _solve(problem: LookAhead, allocation_cost: float, gap: float) -> dict[tuple[str, str], Tensor]:

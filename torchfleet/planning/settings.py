@@ -49,6 +49,8 @@ class RobustSettings(Settings):
     """How far a demand may stray from its mean, as a multiple of the farthest sample."""
     pool_trips: float = Field(default=10.0, ge=0)
     """A pair's steps are pooled into one uncertain demand until it averages this many trips."""
+    timings: int = Field(default=2, ge=0, le=64)
+    """Ways, drawn from the samples, in which a pool's trips fall on its steps. 0: evenly."""
     shrinkage: float = Field(default=0.05, ge=0, le=1)
     """Share of each covariance dropped, where too few days leave the matrix singular."""
     measured_share: float = Field(default=0.2, ge=0, le=1)
@@ -88,6 +90,8 @@ class AllocationSettings(Settings):
     """Plan for this many days drawn from the forecaster; at 0, for the training days."""
     clusters: int = Field(default=3, ge=1)
     """How many k-means centres stand for the samples in the `clusters` plan."""
+    held_out_share: float = Field(default=0.25, ge=0, le=0.5)
+    """The last training days, on which plans made without them compete. 0: recommend none."""
     gap: float = Field(default=0.01, ge=1e-5, lt=1)
     """How close to its optimum, as a share of the cost, each plan should be."""
     memory_gb: float | None = Field(default=None, gt=0)

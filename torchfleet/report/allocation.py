@@ -65,6 +65,12 @@ def _costs(plan: dict[str, Any]) -> dict[str, str]:
 
 def _notes(values: dict[str, Any]) -> list[str]:
     days, notes = values["days"], []
+    if best := values.get("recommended"):
+        costs = (f"{name} {plan['held_out_cost']:,.0f}" for name, plan in values["plans"].items())
+        notes.append(
+            f"Recommended: {best}. Made without the last training days, it cost least on them "
+            f"({'; '.join(costs)})."
+        )
     if days:
         notes.append(f"Tested on {days[0]} to {days[-1]}; income is negative.")
     if len(days) > 1:
@@ -74,6 +80,8 @@ def _notes(values: dict[str, Any]) -> list[str]:
             most = {k: max(w[k] for w in windows) for k in ("components", "demands", "blocks")}
             size = "{components} components of {demands:,} demands, {blocks} block(s)"
             notes.append(f"{name}: {size.format_map(most)}, {len(windows)} window(s).")
+        if plan.get("optimistic"):
+            notes.append(f"{name} is optimistic: its worst case is better than its samples' mean.")
     return notes
 
 

@@ -131,7 +131,7 @@ class Window:
         own = planning_network(network, settings.rules, steps)
         self._recourse = Recourse(own, usual_plugs(city, network)[steps])
         days = days[:, steps] * own.offered.numpy()
-        self.demands = Demands.pooled(days, settings.robust.pool_trips)
+        self.demands = Demands.pooled(days, settings.robust.pool_trips, settings.robust.timings)
         if not len(self.demands):
             raise InputError(
                 f"{city.name}: no trip to plan for starts in steps {steps.start} to "
@@ -203,15 +203,12 @@ class Window:
             count = min(len(by_size), self.settings.robust.starts)
             chosen = by_size[np.linspace(0, len(by_size) - 1, count).round().astype(int)]
             days = self.demands.days(self._samples[chosen])
-            cooling = both_stages(self._recourse, first, days, np.full(count, 1 / count))
+            cooling = both_stages(self._recourse, first, days, np.full(len(days), 1 / len(days)))
             cooling.cool_to(2 * _WARMTH * self.settings.gap)
-            cuts = self._by_entry(cuts_at(cooling.dual, cooling.prices))
+            cuts = self.demands.by_entry(cuts_at(cooling.dual, cooling.prices))
             self._probes[first.least] = cooling.start, cuts
         return self._probes[first.least]
 
     def _cuts(self, start: np.ndarray, vectors: np.ndarray) -> Cuts:
         days, warmth = self.demands.days(vectors), _WARMTH * self.settings.gap
-        return self._by_entry(self._recourse.cuts(start, days, warmth))
-
-    def _by_entry(self, cuts: Cuts) -> Cuts:
-        return replace(cuts, by_demand=self.demands.slopes(cuts.by_demand))
+        return self.demands.by_entry(self._recourse.cuts(start, days, warmth))
