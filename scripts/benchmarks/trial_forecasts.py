@@ -1,4 +1,4 @@
-"""The field against the stand-alone models of Tingstad Jacobsen et al., on rolling test days.
+"""The field against the stand-alone models of Tingstad Jacobsen et al..
 
     python scripts/benchmarks/trial_forecasts.py PART [SEEDS]
 
@@ -10,6 +10,7 @@ import sys
 import time
 from collections import defaultdict
 from dataclasses import replace
+from functools import cache
 
 import numpy as np
 from common import announce, real_input
@@ -39,19 +40,17 @@ def read_green(**settings):
     return tf.read_city(trips, zone_file=zones, test_days=28, **settings)
 
 
-def fits(city, name, settings, seed, every):
-    """Each test day's row, with a forecaster that was fitted at most `every` days before it."""
-    for first in range(city.training.days, city.days, every):
-        forecaster = tf.new_forecaster(name, **settings).fit(city.select(slice(first)), seed=seed)
-        for row in range(first, min(first + every, city.days)):
-            yield row, forecaster
+@cache
+def fitted(city, name, seed):
+    return tf.new_forecaster(name, **RIVALS.get(name, {})).fit(city.training, seed=seed)
 
 
-def daily_rmse(city, name, settings, seeds, every):
+def daily_rmse(city, name, seeds):
     """`[day]` by measure: of a pair's requests in a step, and of a zone's pickups in an hour."""
     found = defaultdict(list)
     for seed in seeds:
-        for row, forecaster in fits(city, name, settings, seed, every):
+        forecaster = fitted(city, name, seed)
+        for row in range(city.training.days, city.days):
             seen = city.observed[row]
             for horizon, react in (("day ahead", False), ("next step", True)):
                 mean = forecaster.marginals(history_of(city, row), react=react).demand.mean[0]
@@ -74,23 +73,25 @@ def report(name, rival, field):
         )
 
 
-def against(city, rivals, seeds, every):
-    field = daily_rmse(city, "field", {}, seeds, every)
+def against(city, rivals, seeds):
+    field = daily_rmse(city, "field", seeds)
     for name in rivals:
         own_seeds = seeds if name in SEEDED else seeds[:1]
-        report(name, daily_rmse(city, name, RIVALS[name], own_seeds, every), field)
+        report(name, daily_rmse(city, name, own_seeds), field)
     return field
 
 
 def san_francisco(seeds):
-    against(read_san_francisco(), RIVALS, seeds, every=8)
+    against(read_san_francisco(), RIVALS, seeds)
 
 
 def green(seeds):
     """The weather is that which came, so a real forecast of it would help no more than this."""
     city = read_green(covariates=[real_input("data/weather/new_york_hourly.csv")])
-    without = against(replace(city, covariates={}), ["boosting", "seasonal"], seeds, every=28)
-    report("the field without weather", without, daily_rmse(city, "field", {}, seeds, every=28))
+    plain = replace(city, covariates={})
+    without = against(plain, ["boosting", "seasonal"], seeds)
+    print_coverage("bands", tf.backtest(fitted(plain, "field", 0), plain, samples=200))
+    report("the field without weather", without, daily_rmse(city, "field", seeds))
 
 
 def bands(seeds):

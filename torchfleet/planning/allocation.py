@@ -95,7 +95,8 @@ class _Planner:
     @torch.no_grad()
     def plans(self) -> dict[str, Allocation]:
         """Each plan that the settings name, costed on the test days if there are any."""
-        first, settings, plans = self.first, self._settings, {}
+        first, settings = self.first, self._settings
+        plans: dict[str, Allocation] = {}
         for name in settings.plans:
             if self.robust is None or name in BASELINES:
                 start, facts = _baseline(name, self._recourse, first, self._days, settings)
