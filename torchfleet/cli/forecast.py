@@ -37,6 +37,7 @@ def forecast(
     from torchfleet.report.forecasts import printed_scores, write_forecast_report
     from torchfleet.study.checkpoints import SUFFIX
     from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.size import check_size, forecasting
     from torchfleet.study.trainer import new_forecaster
     from torchfleet.support.storage import write_json
 
@@ -51,6 +52,7 @@ def forecast(
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days(always=True)
     announce(pipeline)
+    check_size(pipeline.city, [forecasting(pipeline.city)])
     city = pipeline.city
     how: dict[str, Any] = {"seed": study.seed, "device": pipeline.device}
     for forecaster in saved.values():

@@ -1,6 +1,7 @@
 """The `torchfleet` command. A command's libraries are imported only when it runs."""
 
 import logging
+import re
 import sys
 from collections.abc import Sequence
 
@@ -24,6 +25,11 @@ _COMMANDS = {
     "decide": ("decide", "Give each vehicle of a live fleet its order."),
     "download": ("download", "Fetch public trip records."),
 }
+_NO_MEMORY = re.compile("can't allocate memory|out of memory")  # as torch puts it
+_OUT_OF_MEMORY = (
+    "out of memory. Lower data.zones, fleet.levels or fleet.vehicles, raise data.step_minutes, "
+    "or give fewer days."
+)
 
 app = App(name="torchfleet", help="Forecast, dispatch, charge and compare electric fleets.")
 for _rank, (_name, (_module, _help)) in enumerate(_COMMANDS.items()):
@@ -47,6 +53,11 @@ def main(arguments: Sequence[str] | None = None) -> int:
             command(*bound.args, **bound.kwargs)
     except (TorchfleetError, CycloptsError) as error:
         messages.print(f"Error: {error}", style="red")
+        return 2
+    except (MemoryError, RuntimeError) as error:
+        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+            raise
+        messages.print(f"Error: {_OUT_OF_MEMORY}", style="red")
         return 2
     except KeyboardInterrupt:
         messages.print("Interrupted.")

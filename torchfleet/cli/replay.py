@@ -16,11 +16,13 @@ def replay(
     from torchfleet.report.riders import printed_replays
     from torchfleet.study.pipeline import Pipeline
     from torchfleet.study.replay import replay_study, save_replays, summarise
+    from torchfleet.study.size import check_size
 
     common = common or Common()
     pipeline = Pipeline(study_from(inputs, common, reading, {"policies": policies}), common.out)
     pipeline.require_test_days()
     announce(pipeline)
+    check_size(pipeline.city, pipeline.for_replay().stages())
     with pipeline.running("replay/run.json"):
         result, replays = replay_study(pipeline)
         values, folder = summarise(result, replays), pipeline.folder / "replay"

@@ -64,6 +64,7 @@ def train(
 ) -> None:
     """Train a policy and save it. An interrupted training of adp resumes where it stopped."""
     from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.size import check_size
 
     common = common or Common()
     study = study_from(inputs, common, reading, {"policies": [policy]})
@@ -71,6 +72,7 @@ def train(
         raise InputError(f"--policy {policy}: only a built-in policy can be trained and saved.")
     pipeline = Pipeline(study, common.out)
     announce(pipeline)
+    check_size(pipeline.city, pipeline.stages(retrain=True, comparing=False))
     with pipeline.running("train.run.json", job=f"train-{policy}"):
         (trained,) = pipeline.policies(retrain=True).values()
     path = pipeline.checkpoints.path(policy)
@@ -102,10 +104,12 @@ def announce(pipeline: "Pipeline") -> None:
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
     from torchfleet.evaluate.table import comparison_tables
     from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.size import check_size
 
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days()
     announce(pipeline)
+    check_size(pipeline.city, pipeline.stages(retrain=retrain))
     with pipeline.running("run.json"):
         if retrain and pipeline.learns:
             pipeline.forecaster(retrain=True)

@@ -1,5 +1,6 @@
 """The largest city torchfleet builds. Each limit is checked before the memory is taken."""
 
+from torchfleet.support.capacity import require_memory
 from torchfleet.support.errors import InputError
 
 MAX_ZONES = 500
@@ -27,3 +28,7 @@ def check_grid(name: str, days: int, steps: int, zones: int) -> None:
             f"{days * steps * zones**2:,} demand cells; the limit is {MAX_CELLS:,}. Use fewer "
             "--zones, a longer --step-minutes, or --first-day and --last-day."
         )
+    # The counts and a copy to store, and the times and fares of every drive as they are worked out.
+    needed = (8.0 * days + 100) * steps * zones**2
+    remedy = "use fewer --zones, a longer --step-minutes, or fewer days"
+    require_memory(name, needed, {f"{days:,} days between {zones} zones": (needed, remedy)})

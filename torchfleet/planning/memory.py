@@ -1,14 +1,11 @@
 """Refusing a problem that cannot fit in memory, before any of it is built."""
 
-import os
 from collections.abc import Sequence
-from contextlib import suppress
-from pathlib import Path
 
 from torchfleet.model.network import Network
 from torchfleet.planning.scoring import BATCH
 from torchfleet.planning.settings import BASELINES, AllocationSettings
-from torchfleet.support.errors import InputError
+from torchfleet.support.capacity import require_memory, too_large
 
 _LIBRARIES = 0.6e9
 _GRID = "data.zones or fleet.levels, or raise data.step_minutes"
@@ -19,18 +16,12 @@ def check_memory(
 ) -> None:
     """Raise `InputError` if planning needs too much; `demands` counts those of each window."""
     needs = estimate(network, samples, demands, settings)
-    limit = machine_bytes() if settings.memory_gb is None else settings.memory_gb * 1e9
-    if (total := _LIBRARIES + sum(size for size, _ in needs.values())) <= limit:
-        return
-    has = "this machine has" if settings.memory_gb is None else "allocate.memory_gb is"
-    largest = sorted(needs.items(), key=lambda item: -item[1][0])
-    advice = [
-        f"  {size / 1e9:,.1f} GB for {part}: {remedy}."
-        for part, (size, remedy) in largest
-        if size >= largest[0][1][0] / 10
-    ]
-    heading = f"This allocation needs about {total / 1e9:,.1f} GB, and {has} {limit / 1e9:,.1f} GB."
-    raise InputError("\n".join([heading, *advice]))
+    total = sum(size for size, _ in needs.values())
+    if settings.memory_gb is None:
+        require_memory("This allocation", total, needs)
+    elif _LIBRARIES + total > settings.memory_gb * 1e9:
+        limit = f"allocate.memory_gb is {settings.memory_gb:,.1f} GB"
+        raise too_large("This allocation", _LIBRARIES + total, limit, needs)
 
 
 def estimate(
@@ -67,13 +58,3 @@ def estimate(
             "lower allocate.robust.components, or raise allocate.robust.blocks",
         )
     return needs
-
-
-def machine_bytes() -> float:
-    """The memory of this machine or container; where the system does not say, 16 GB."""
-    limits = []
-    with suppress(AttributeError, ValueError, OSError):
-        limits.append(os.sysconf("SC_PAGE_SIZE") * os.sysconf("SC_PHYS_PAGES"))
-    with suppress(ValueError, OSError):
-        limits.append(int(Path("/sys/fs/cgroup/memory.max").read_text()))
-    return float(min(limits, default=16e9))

@@ -13,6 +13,7 @@ from torchfleet.report.page import Chart, Section
 from torchfleet.support.tables import NOTHING, Table, number
 
 MOST_FORECAST_DAYS = 7
+MOST_FORECAST_CELLS = 500_000  # steps x zone pairs; scoring so many takes half a minute
 MOST_ITEMS = 12
 _NOT_SHOWN = ("zone_members",)
 
@@ -22,7 +23,10 @@ def forecast(result: Result) -> Section | None:
     city = result.city
     if result.forecaster is None or city.earlier is None:
         return None
-    first = city.select(slice(MOST_FORECAST_DAYS))
+    affordable = MOST_FORECAST_CELLS // (city.steps * city.zones**2)
+    if not affordable:
+        return Section("Forecast", "With so many zones, run `torchfleet forecast` for its scores.")
+    first = city.select(slice(min(affordable, MOST_FORECAST_DAYS)))
     if not first.observed.any():
         return None
     tested = backtest(result.forecaster, replace(first, test_days=first.days))

@@ -20,6 +20,7 @@ from torchfleet.policies.rules import Greedy, Reactive
 from torchfleet.street.outcome import Replay
 from torchfleet.street.physics import planning_fleet
 from torchfleet.street.replay import replay
+from torchfleet.study import size
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints
 from torchfleet.study.compare import Comparison, compare
 from torchfleet.study.config import Study
@@ -104,6 +105,21 @@ class Pipeline:
             "libraries": libraries,
         }
         write_json(path, record)
+
+    def stages(self, *, retrain: bool = False, comparing: bool = True) -> list[size.Stage]:
+        """The work that lies ahead, with the memory and time that it will take."""
+        how = self.study.evaluation
+        stages = []
+        if self.learns or how.samples:
+            stages.append(size.forecasting(self.city))
+        if adp := self._trainer.adp_to_train(self._unfitted, retrain=retrain):
+            stages.append(size.training(adp, self.network))
+        if comparing:
+            days = self.city.testing.days
+            stages.append(size.zone_days(self.network, days + how.samples, len(self._unfitted)))
+            if how.bound_gap is not None and not how.chained:
+                stages.append(size.bounding(self.network, days))
+        return stages
 
     def forecaster(self, *, retrain: bool = False) -> Forecaster:
         """The study's forecaster: a saved one that suits it, or else one trained now."""

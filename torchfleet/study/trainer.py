@@ -65,6 +65,19 @@ class Trainer:
                 ready[spec] = self._fit_users_policy(policy)
         return ready
 
+    def adp_to_train(self, unfitted: dict[str, Policy], *, retrain: bool) -> ADP | None:
+        """The `adp` that `policies` would train, for itself or as a tail, if there is one."""
+        is_wanted = ADP.name in unfitted or any(
+            _has_adp_tail(policy) and spec in POLICIES.homes for spec, policy in unfitted.items()
+        )
+        saved = None if retrain else self.checkpoints
+        if not is_wanted or (saved and saved.holds(ADP.name, self.city, self.study.fleet)):
+            return None
+        return self._new_adp()
+
+    def _new_adp(self) -> ADP:
+        return ADP.parse(self.study.policy.get(ADP.name, {}))
+
     def _load_or_train_forecaster(self, retrain: bool) -> Forecaster:
         name = self.study.forecaster
         if name.endswith(SUFFIX):
@@ -82,8 +95,7 @@ class Trainer:
     def _adp(self, retrain: bool) -> ADP:
         """The study's `adp`, which is also the tail of every controller."""
         if self._ready_adp is None:
-            unfitted = ADP.parse(self.study.policy.get(ADP.name, {}))
-            self._ready_adp = cast(ADP, self._load_or_train_policy(unfitted, retrain))
+            self._ready_adp = cast(ADP, self._load_or_train_policy(self._new_adp(), retrain))
         return self._ready_adp
 
     def _load_or_train_policy(self, policy: BasePolicy, retrain: bool) -> BasePolicy:
@@ -91,8 +103,8 @@ class Trainer:
             return saved
         study = self.study
         forecaster = self.forecaster() if policy.needs_forecaster else None
-        if isinstance(policy, Controller) and policy.tail == ADP.name:
-            policy.with_tail(self._adp(retrain))
+        if _has_adp_tail(policy):
+            cast(Controller, policy).with_tail(self._adp(retrain))
         # A rule is saved only when training is asked for.
         home = self._home_for(policy.name, retrain) if retrain or forecaster else None
         if home and isinstance(policy, ADP):
@@ -132,6 +144,10 @@ class Trainer:
             return saved
         log.warning("%s is for other data or settings, so it is left as it is, unused.", path)
         return None
+
+
+def _has_adp_tail(policy: Policy) -> bool:
+    return isinstance(policy, Controller) and policy.tail == ADP.name
 
 
 def needs_forecaster(policy: Policy) -> bool:

@@ -20,6 +20,7 @@ from torchfleet.study.config import Study, load_study
 from torchfleet.study.folder import sole_writer
 from torchfleet.study.pipeline import Pipeline
 from torchfleet.study.replay import replay_study
+from torchfleet.study.size import Stage, require_room, tell_time
 from torchfleet.study.sweep.table import rows_of, save_table
 from torchfleet.study.sweep.workers import runner
 from torchfleet.support.errors import InputError, TorchfleetError
@@ -39,6 +40,7 @@ class _Point:
     city: City
     city_key: str
     needs_forecaster: bool
+    stages: list[Stage]
     file: Path  # named after everything that its numbers depend on
 
 
@@ -80,6 +82,7 @@ class Sweep:
         rows = {point.file: _saved_rows(point.file) for point in self._points}
         waiting = list({p.file: p for p in self._points if rows[p.file] is None}.values())
         log.info("%d of %d points are to be run.", len(waiting), len(self._points))
+        tell_time([stage for point in waiting for stage in point.stages])
         record = {"version": SWEEP_VERSION, "config": self.study.model_dump(mode="json")}
         write_json(self.folder / "sweep.json", record)
         failures = []
@@ -112,6 +115,8 @@ class Sweep:
             pipeline = Pipeline(study, self._out, known and known[0])
             pipeline.require_test_days()
             build_network(pipeline.city, pipeline.for_replay().study.fleet)
+            stages = pipeline.for_replay().stages(retrain=True)
+            require_room(pipeline.city, stages)
         except InputError as error:
             raise InputError(f"At {_describe(labels)}: {error}") from error
         if not self._cities:
@@ -123,7 +128,7 @@ class Sweep:
         asked = study.sweep.replay, "bound_gap" in study.evaluation.model_fields_set
         key = fingerprint(known[1], settings, asked, *map(_contents, files))
         learns = pipeline.learns or study.evaluation.samples > 0
-        return _Point(labels, study, *known, learns, self.folder / "points" / f"{key}.json")
+        return _Point(labels, study, *known, learns, stages, self.folder / "points" / f"{key}.json")
 
     def _forecaster(self, point: _Point) -> bytes | None:
         """The checkpoint of a point's forecaster, which is trained once for all that share it."""
