@@ -23,3 +23,15 @@ def test_a_date_and_an_hour_in_two_columns_make_one_time(tmp_path, stored):
     city = read_city(stored, covariates=saved(tmp_path, "\n".join(["date,hour,heat", *rows])))
     assert list(city.covariates) == ["heat"]
     assert np.allclose(city.covariates["heat"].ravel(), np.arange(192) // 2)
+
+
+def test_placeholders_are_not_averaged_in(tmp_path, stored, caplog):
+    rows = [
+        f"{site},202405{day},{heat}"
+        for site, heat in (("A", 60), ("B", -9999))
+        for day in range(13, 17)
+    ]
+    path = saved(tmp_path, "\n".join(["STATION,DATE,TAVG", *rows]))
+    assert (read_city(stored, covariates=path).covariates["TAVG"] == 60).all()
+    assert '-9999 in "TAVG"' in caplog.text
+    assert (read_city(stored, covariates=path, placeholders=[60]).covariates["TAVG"] == -9999).all()

@@ -9,7 +9,7 @@ from tests.data.samples import assert_same_city, saved, trips
 from torchfleet.data.prepare import read_city
 from torchfleet.support.errors import InputError
 from torchfleet.tables import sheets
-from torchfleet.tables.times import as_times
+from torchfleet.tables.timing.written import as_times
 from torchfleet.tables.values import as_ids, as_numbers
 
 ROWS = trips().with_columns(note=pl.lit("Café, am Eck"))
@@ -81,12 +81,12 @@ def test_parquet_is_read_in_windows(tmp_path, clean, monkeypatch):
 
 
 def test_columns_map_unknown_names_and_numbers(tmp_path, clean):
-    path = saved(tmp_path, ROWS.rename({"pickup_time": "Abfahrt"}))
-    with pytest.raises(InputError, match=r"(?s)no column for pickup_time.*Abfahrt.*--columns"):
+    path = saved(tmp_path, ROWS.rename({"pickup_time": "Indulás"}))
+    with pytest.raises(InputError, match=r"(?s)no column for pickup_time.*Indulás.*--columns"):
         read_city(path)
-    assert_same_city(read_city(path, columns={"pickup_time": "abfahrt"}), clean)
+    assert_same_city(read_city(path, columns={"pickup_time": "indulás"}), clean)
     with pytest.raises(InputError, match='no column "Preis"'):
-        read_city(path, columns={"pickup_time": "Abfahrt", "fare": "Preis"})
+        read_city(path, columns={"pickup_time": "Indulás", "fare": "Preis"})
     numbers = {
         role: at + 1
         for at, role in enumerate(ROWS.rename({"distance_km": "distance"}).columns[:-1])
@@ -162,6 +162,15 @@ def test_a_broken_file_is_named_with_its_cause(tmp_path, content, message):
         ("March 14th, 2024 at 5:03 p.m.", None),
         ("14-Mar-24 17:03", None),
         ("2024-03-14 17:03 - 2024-03-14 18:03", None),
+        ("Thu Mar 14 2024 17:03:00 GMT+0100 (heure normale d'Europe centrale)", 3600),
+        ("Thu Mar 14 17:03:00 +0000 2024", 0),
+        ("2024-03-14T17:03+01:00[Europe/Paris]", 3600),
+        ("14/Mar/2024:17:03:00 -0700", -25200),
+        ("14MAR2024:17:03:00", None),
+        ("jeudi 14 mars 2024 à 17h03", None),
+        ("Donnerstag, 14. März 2024 um 17:03 Uhr", None),
+        ("20240314:1703", None),
+        ("/Date(1710435780000)/", 0),
         ("20240314170300", None),
         ("45365.7104166667", None),
         ("1710435780", 0),
@@ -171,6 +180,11 @@ def test_a_broken_file_is_named_with_its_cause(tmp_path, content, message):
 def test_time_spellings(text, offset):
     times = as_times(pl.Series([text]), lambda days: "mdy")
     assert times.row(0) == (datetime(2024, 3, 14, 17, 3), offset)
+
+
+def test_a_weekday_is_not_taken_for_a_month():
+    days = pl.Series(["mardi 14 mai 2024", "martes, 14 de mayo de 2024", "Tue 14 May 2024"])
+    assert as_times(days, lambda days: "dmy")["clock"].to_list() == [datetime(2024, 5, 14)] * 3
 
 
 def test_number_and_id_spellings():

@@ -22,6 +22,7 @@ _SIDE_FILES = (
     "covariates",
 )
 _GAPS_SHOWN = 5
+_COUNTS = ("Rows read", "Trips kept", "Days", "Zones", "Plugs", "Charging stops")
 
 
 def prepare(*inputs: Inputs, reading: Reading | None = None, common: Common | None = None) -> None:
@@ -36,6 +37,16 @@ def prepare(*inputs: Inputs, reading: Reading | None = None, common: Common | No
     values = _summary(city) | {"city": str(path)}
     show(values, _table(values), as_json=common.json)
     messages.print(f"Saved {path}")
+
+
+def findings(city: "City") -> list[str]:
+    """What `prepare` reports beyond plain counts, for a command that goes straight on."""
+    lines = [(label, text) for label, text in _lines(_summary(city)) if label not in _COUNTS]
+    return [
+        f"{'Left out' if label == 'Dropped' else label}: {', '.join(text.splitlines())}."
+        for label, text in lines
+        if text
+    ]
 
 
 def _summary(city: "City") -> dict[str, Any]:
@@ -78,7 +89,7 @@ def _lines(values: dict[str, Any]) -> list[tuple[str, str]]:
         gaps[_GAPS_SHOWN:] = [f"and {len(gaps) - _GAPS_SHOWN} more"]
     columns, sources = values.get("columns", {}), values.get("estimated_from", {})
     days = "{days}, {first_day} to {last_day} ({timezone}); the last {test_days} are for testing"
-    thin = f"; {values['thin_pairs']} pairs have few trips" if values.get("thin_pairs") else ""
+    thin = f"{values['thin_pairs']} of {values['zones'] ** 2}" if values.get("thin_pairs") else ""
     return [
         ("Rows read", f"{values['rows_read']:,}"),
         ("Trips kept", f"{values['trips_kept']:,}, the first at {values['first_pickup']}"),
@@ -89,7 +100,8 @@ def _lines(values: dict[str, Any]) -> list[tuple[str, str]]:
         ("Days", days.format_map(values)),
         ("Partial days", ", ".join(values.get("partial_days", []))),
         ("Gaps", "\n".join(gaps)),
-        ("Zones", f"{values['zones']}, in steps of {values['step_minutes']} minutes{thin}"),
+        ("Zones", f"{values['zones']}, in steps of {values['step_minutes']} minutes"),
+        ("Pairs with few trips", thin),
         ("Assumed", "\n".join(f"{k}: {how}" for k, how in sources.items() if how != "recorded")),
         ("Plugs", f"{values['plugs']:,}" if values["plugs"] else ""),
         ("Roads", _roads(values.get("roads"))),
@@ -106,15 +118,14 @@ def _account(rows: dict[str, Any] | None) -> str:
     if rows is None:
         return ""
     dropped = f"; dropped {_counts(rows['dropped'], ', ')}" if rows["dropped"] else ""
-    return f"kept {rows['rows_kept']:,} of {rows['rows_read']:,} rows{dropped}"
+    repaired = f"; {_counts(rows['repaired'], ', ')}" if rows["repaired"] else ""
+    return f"kept {rows['rows_kept']:,} of {rows['rows_read']:,} rows{dropped}{repaired}"
 
 
 def _roads(roads: dict[str, Any] | None) -> str:
     if roads is None:
         return ""
     lines = [f"{roads['junctions']:,} junctions; {_account(roads)}"]
-    if roads["repaired"]:
-        lines.append(_counts(roads["repaired"], ", "))
     if roads["fitted_to_trips"]:
         lines.append(f"speeds fitted to {roads['fitted_to_trips']:,} training trips")
     if "trips" in roads:

@@ -45,6 +45,10 @@ class Reading:
     """Which market zone of the prices to take."""
     price_unit: str | None = None
     """kwh or mwh."""
+    price_stamps: str | None = None
+    """start or end: which end of its interval a price's time marks."""
+    clocks: list[str] | None = None
+    """role=ZONE, for times that are not on the clock that their file names, or the city's."""
     columns: list[str] | None = None
     """role=NAME,role=NAME, for columns that are not recognised."""
     date_order: str | None = None
@@ -58,16 +62,19 @@ class Reading:
 
     def changes(self) -> dict[str, Any]:
         """These options as dotted keys of a study."""
-        values = vars(self) | {"columns": self.columns and _roles(self.columns)}
+        values = vars(self) | {
+            "columns": self.columns and _roles("--columns", self.columns, "pickup_time=Start"),
+            "clocks": self.clocks and _roles("--clocks", self.clocks, "price_time=UTC"),
+        }
         return {f"data.{key}": value for key, value in values.items()}
 
 
-def _roles(options: list[str]) -> dict[str, str]:
+def _roles(flag: str, options: list[str], example: str) -> dict[str, str]:
     roles = {}
     for option in options:
         for pair in re.split(r",(?=\s*\w+\s*=)", option):  # a name may hold a comma
             role, _, name = map(str.strip, pair.partition("="))
             if not (role and name):
-                raise InputError(f"--columns {pair}: write role=NAME, as in pickup_time=Start.")
+                raise InputError(f"{flag} {pair}: write role=NAME, as in {example}.")
             roles[role] = name
     return roles

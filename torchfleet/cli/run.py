@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Annotated
 from cyclopts import Parameter
 
 from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from torchfleet.cli.prepare import findings
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
@@ -90,8 +91,8 @@ def announce(pipeline: "Pipeline") -> None:
         f"{city.name}: {city.zones} zones, {int(city.demand.sum()):,} requests on {city.days} "
         f"days, {city.dates[0]} to {city.dates[-1]}; the last {city.test_days} are for testing."
     )
-    if dropped := {why: n for why, n in city.quality.get("dropped", {}).items() if n}:
-        messages.print("Left out: " + ", ".join(f"{n:,} {why}" for why, n in dropped.items()) + ".")
+    for finding in findings(city):
+        messages.print(finding)
     given = pipeline.study.fleet
     chosen = city.case is None and given.vehicles is None and given.start is None
     messages.print(

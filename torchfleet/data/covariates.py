@@ -1,6 +1,5 @@
 """The user's own series, such as weather or events, for forecasters to learn from."""
 
-import logging
 from collections import defaultdict
 from typing import Any
 
@@ -10,13 +9,12 @@ import polars as pl
 from torchfleet.data.layouts import COVARIATES
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import DAY_SECONDS, date_of, is_stray, seconds_of
-from torchfleet.data.timeline.series import on_city
+from torchfleet.data.timeline.series import check_repeats, on_city
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.reader import open_tables
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 
 def read_covariates(
@@ -31,6 +29,12 @@ def read_covariates(
             "stray date": is_stray("covariate_time"),
         }
         rows = tally.sift(table.read(tally), faults)
+        if not len(rows):
+            raise InputError(
+                f'{table.name}: "{table.column("covariate_time")}" holds no date '
+                f"({tally.reasons()}).{table.advice('covariate_time', 'date')}"
+            )
+        check_repeats(table, rows["covariate_time"])
         for values in rows:
             column = values.name.removeprefix("+")
             if column == values.name:
@@ -38,9 +42,10 @@ def read_covariates(
             if values.count():
                 series[column].append(rows.select("covariate_time", value=values).drop_nulls())
             else:
-                log.warning('%s: "%s" holds no numbers, and is left out.', table.name, column)
+                warn(f'{table.name}: "{column}" holds no numbers, and is left out.')
     if not series:
         raise InputError(f"{name}: has no column of numbers beside its times.")
+    tally.warn_if_most_dropped(name)
     covariates, filled = {}, {}
     for column, parts in series.items():
         rows, where = pl.concat(parts), f'{name}, "{column}"'

@@ -1,18 +1,19 @@
 """Joining chargers, prices, travel times and covariates to a city."""
 
-import logging
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import replace
+from typing import Any
 
-from torchfleet.data.charging.plug_use import free_plugs_of, read_plug_use
+from torchfleet.data.charging.plug_use import free_plugs_of, open_plug_use, read_plug_use
 from torchfleet.data.charging.prices import read_prices
 from torchfleet.data.charging.stations import plugs_by_zone, read_stations
 from torchfleet.data.covariates import read_covariates
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.travel import with_travel_times
 from torchfleet.model.city import City
+from torchfleet.support.notes import keeping_warnings, warn
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 
 def join_files(city: City, settings: DataSettings) -> City:
@@ -25,26 +26,46 @@ def join_files(city: City, settings: DataSettings) -> City:
         last_day=None,
     )
     quality, stations = dict(city.quality), None
+
+    @contextmanager
+    def account(key: str) -> Iterator[dict[str, Any]]:
+        with keeping_warnings() as warnings:
+            quality[key] = {"warnings": warnings}
+            yield quality[key]
+
     if settings.chargers:
-        tally = Tally()
-        stations = read_stations(settings, tally)
-        plugs = plugs_by_zone(str(settings.chargers[0]), stations, city, tally)
-        city, quality["chargers"] = replace(city, plugs=plugs, free_plugs=None), tally.summary()
+        with account("chargers") as found:
+            name, tally = str(settings.chargers[0]), Tally()
+            stations = read_stations(settings, tally)
+            city = replace(city, plugs=plugs_by_zone(name, stations, city, tally), free_plugs=None)
+            found |= tally.summary()
+            _check_bare_zones(city)
     if settings.charger_use:
-        use = read_plug_use(settings.charger_use, settings)
-        plugs, free, borrowed = free_plugs_of(str(settings.charger_use[0]), use, stations, city)
-        city = replace(city, plugs=plugs, free_plugs=free)
-        quality["charger_use"] = use.quality | {"borrowed_days": borrowed}
-    if (settings.chargers or settings.charger_use) and city.plugs is not None:
-        bare = [name for name, plugs in zip(city.zone_names, city.plugs, strict=True) if not plugs]
-        if bare:
-            log.warning("%s: these zones have no plug: %s.", city.name, ", ".join(bare))
+        with account("charger_use") as found:
+            use = read_plug_use(open_plug_use(settings), settings)
+            plugs, free, borrowed = free_plugs_of(str(settings.charger_use[0]), use, stations, city)
+            city = replace(city, plugs=plugs, free_plugs=free)
+            found |= use.quality | {"borrowed_days": borrowed}
+            if not settings.chargers:
+                _check_bare_zones(city)
     if settings.prices:
-        prices, quality["prices"] = read_prices(city, settings)
-        city = replace(city, price_per_kwh=prices)
+        with account("prices") as found:
+            prices, summary = read_prices(city, settings)
+            city = replace(city, price_per_kwh=prices)
+            found |= summary
     if settings.travel_times:
-        city, quality["travel_times"] = with_travel_times(city, settings)
+        with account("travel_times") as found:
+            city, summary = with_travel_times(city, settings)
+            found |= summary
     if settings.covariates:
-        covariates, quality["covariates"] = read_covariates(city, settings)
-        city = replace(city, covariates=city.covariates | covariates)
+        with account("covariates") as found:
+            covariates, summary = read_covariates(city, settings)
+            city = replace(city, covariates=city.covariates | covariates)
+            found |= summary
     return replace(city, quality=quality)
+
+
+def _check_bare_zones(city: City) -> None:
+    assert city.plugs is not None
+    if bare := [name for name, plugs in zip(city.zone_names, city.plugs, strict=True) if not plugs]:
+        warn(f"{city.name}: these zones have no plug: {', '.join(bare)}.")

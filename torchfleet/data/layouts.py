@@ -1,20 +1,35 @@
 """The tables torchfleet reads: the role of each column, and the names it goes by.
 
-Names are compared without case, spaces or punctuation. Earlier names win.
+Whole names are compared without case, spaces or punctuation, and earlier ones win. A column with
+none of them is known by the parts of its name, if its values agree.
 """
 
+from collections.abc import Sequence
 from functools import partial
+from typing import Any
 
+from torchfleet.data import words as w
 from torchfleet.tables.layout import Kind, Layout, Role
 
 
-def _role(kind: Kind, *patterns: str) -> Role:
-    """A pattern is a list of names, or two lists joined by "+" for every pairing of them."""
+def _role(
+    kind: Kind, *patterns: str, parts: Sequence[str] = (), unless: str = "", **more: Any
+) -> Role:
+    """A pattern is a list of names, or two lists joined by "+" for every pairing of them.
+
+    Each of `parts` is lists of words joined by "+": a name needs one word from each list.
+    """
     names = []
     for pattern in patterns:
         heads, _, tails = pattern.partition("+")
         names += [head + tail for head in heads.split() for tail in tails.split() or [""]]
-    return Role(kind, tuple(names))
+    return Role(
+        kind=kind,
+        names=tuple(names),
+        parts=tuple(tuple(frozenset(one.split()) for one in part.split("+")) for part in parts),
+        unless=frozenset(unless.split()),
+        **more,
+    )
 
 
 _START = "pickup tpeppickup lpeppickup trippickup tripstart start origin from pu o"
@@ -25,51 +40,113 @@ _ZONE = "locationid zoneid zone communityarea area region stationid taz"
 _TIME = "datetime timestamp time unixtime epoch ts"
 
 
-def _coordinate(end: str, axis: str) -> Role:
-    within = " ".join(part + name for part in ("centroid", "station") for name in axis.split())
-    return _role("number", f"{end} + {axis} {within}", f"{axis} + {end}")
+_PLUGS_IN = w.START.replace("departure", "arrival") + " plugin connect connected connection"
+_PLUGS_OUT = f"{w.END} plugout unplug unplugged disconnect disconnected"
+
+
+def _start(*patterns: str, start: str = w.START) -> Role:
+    parts = [f"{start} + {w.CLOCK}", f"{start} + {w.DATE}", start]
+    return _role("time", *patterns, parts=parts, unless=w.NOT_THE_TIME, days=("date",))
+
+
+def _end(*patterns: str, follows: str, end: str = w.END) -> Role:
+    parts = [f"{end} + {w.CLOCK}", f"{end} + {w.DATE}", end]
+    return _role(
+        "time", *patterns, parts=parts, unless=w.NOT_THE_TIME, days=("end_date",), follows=follows
+    )
+
+
+def _moment(*patterns: str) -> Role:
+    """The one time of a row: where it gives an interval, the start."""
+    when = f"{w.CLOCK} {w.DATE}"
+    parts = [f"{w.START} + {when}", w.CLOCK, w.DATE, w.START, "period interval utc gmt"]
+    unless = f"{w.NOT_THE_TIME} sunrise sunset peak max maximum min minimum"
+    return _role("time", *patterns, parts=parts, unless=unless, days=("date",))
+
+
+def _coordinate(end: str, axis: str, *parts: str) -> Role:
+    names = (f"{end} + {axis}", f"{axis} + {end}") if end else (axis,)
+    within = (-90, 90) if axis == _LAT else (-180, 180)
+    return _role("number", *names, parts=parts, within=within)
+
+
+def _count(*patterns: str, parts: Sequence[str], unless: str = "") -> Role:
+    unless = f"{w.NOT_A_COUNT} {unless}"
+    return _role("number", *patterns, parts=parts, unless=unless, within=(0, 10_000), count=True)
+
+
+def _span(*patterns: str, unit: str) -> Role:
+    parts = [f"{w.DURATION} + {unit}", f"trip ride travel + {unit}"]
+    return _role("number", *patterns, parts=parts, unless=w.NOT_THE_DURATION, within=(0, 1e6))
 
 
 ROLES = {
-    "date": _role("time", "pickupdate tripdate startdate servicedate deliverydate day"),
-    "vehicle": _role("id", "vehicle taxi cab car + id no number", "cab taxi car medallion vin"),
+    "date": _role(
+        "date",
+        "pickupdate tripdate startdate servicedate deliverydate day dy",
+        parts=[f"{_PLUGS_IN} + {w.DATE}", w.DATE],
+        unless=f"{_PLUGS_OUT} {w.NOT_THE_TIME}",
+    ),
+    "end_date": _role("date", parts=[f"{_PLUGS_OUT} + {w.DATE}"], unless=w.NOT_THE_TIME),
+    "vehicle": _role(
+        "id",
+        "vehicle taxi cab car + id no number",
+        "cab taxi car medallion vin",
+        parts=["vehicle taxi cab car fahrzeug vehicule vehiculo voertuig + id nr", "kennzeichen"],
+        unless="type model class company",
+    ),
     # Trips
-    "pickup_time": _role(
-        "time",
+    "pickup_time": _start(
         f"{_START} + {_WHEN}",
         "startedat pickedupat requesttime requestdatetime requestedat departuretime pickup start",
         "datetime timestamp time",
     ),
-    "dropoff_time": _role(
-        "time", f"{_END} + {_WHEN}", "endedat droppedoffat completedat arrivaltime dropoff end"
+    "dropoff_time": _end(
+        f"{_END} + {_WHEN}",
+        "endedat droppedoffat completedat arrivaltime dropoff end",
+        follows="pickup_time",
     ),
-    "pickup_lat": _coordinate(_START, _LAT),
-    "pickup_lon": _coordinate(_START, _LON),
-    "dropoff_lat": _coordinate(_END, _LAT),
-    "dropoff_lon": _coordinate(_END, _LON),
-    "pickup_zone": _role("id", f"{_START} + {_ZONE}", "origin originid from fromid"),
-    "dropoff_zone": _role("id", f"{_END} + {_ZONE}", "destination destinationid to toid"),
-    "duration_seconds": _role("number", "trip duration tripduration triptimein + seconds secs s"),
-    "duration_minutes": _role("number", "trip duration tripduration + minutes mins min"),
+    "pickup_lat": _coordinate(_START, _LAT, f"{w.START} pick + {w.LAT}"),
+    "pickup_lon": _coordinate(_START, _LON, f"{w.START} pick + {w.LON}"),
+    "dropoff_lat": _coordinate(_END, _LAT, f"{w.END} + {w.LAT}"),
+    "dropoff_lon": _coordinate(_END, _LON, f"{w.END} + {w.LON}"),
+    "pickup_zone": _role(
+        "id", f"{_START} + {_ZONE}", "origin originid from fromid", parts=[f"{w.START} + {w.ZONE}"]
+    ),
+    "dropoff_zone": _role(
+        "id",
+        f"{_END} + {_ZONE}",
+        "destination destinationid to toid",
+        parts=[f"{w.END} + {w.ZONE}"],
+    ),
+    "duration_seconds": _span(
+        "trip duration tripduration triptimein + seconds secs s", unit=w.SECONDS
+    ),
+    "duration_minutes": _span("trip duration tripduration + minutes mins min", unit=w.MINUTES),
     "distance": _role(
         "number",
         "distance tripdistance trip path dist length + km kilometers kilometres miles mi",
         "distance tripdistance + m meters metres",
         "tripdistance km miles dist",
+        parts=[w.DISTANCE, w.LENGTH_UNIT],
+        unless=f"{w.NOT_THE_DISTANCE} {w.START} speed",
+        within=(0, 1e7),
     ),
     "fare": _role(
         "number",
         "fareamount basepassengerfare tripfare price totalfare totalamount triptotal revenue",
         "fare price + usd eur gbp",
+        parts=[w.FARE, w.PRICE, "total + amt amount cost"],
+        unless=w.NOT_THE_FARE,
     ),
     # Demand profiles
     "weekday": _role("number", "dow dayofweek"),
     "slot": _role("number", "t15min quarterhour timeslot hour"),
     "trips": _role("number", "ntrips tripcount count"),
     # GPS traces
-    "fix_time": _role("time", _TIME, "gpstime"),
-    "lat": _role("number", _LAT),
-    "lon": _role("number", _LON),
+    "fix_time": _moment(_TIME, "gpstime"),
+    "lat": _coordinate("", _LAT, w.LAT),
+    "lon": _coordinate("", _LON, w.LON),
     "occupied": _role("id", "occupancy isoccupied hired occupancystatus"),
     # Zones
     "zone_id": _role(
@@ -77,41 +154,65 @@ ROLES = {
         "locationid areanumbe areanum1 areanumber communityarea areaid taz geoid id objectid fid",
     ),
     "zone_name": _role("text", "zone name community neighborhood neighbourhood district"),
-    "zone_lat": _role("number", _LAT, f"centroid center centre + {_LAT}"),
-    "zone_lon": _role("number", _LON, f"centroid center centre + {_LON}"),
+    "zone_lat": _coordinate("", _LAT, f"centroid center centre + {w.LAT}", w.LAT),
+    "zone_lon": _coordinate("", _LON, f"centroid center centre + {w.LON}", w.LON),
     "geometry": _role("text", "thegeom wkt geom shape polygon boundary"),
     # Stations and their use
     "station": _role(
-        "id", "station charger evse site + id", "stationname chargername sitename charger evse site"
+        "id",
+        "station charger evse chargepoint cp site + id",
+        "stationname chargername sitename charger evse site",
+        parts=[f"{w.STATION} + id nr code", f"{w.STATION} + name nom"],
     ),
     "station_alias": _role("id", "id stationname name"),
-    "station_lat": _role("number", _LAT),
-    "station_lon": _role("number", _LON),
-    "plugs": _role(
-        "number", "ports connectors capacity total", "num n total numberof + plugs ports points"
+    "station_lat": _coordinate("", _LAT, w.LAT, "y"),
+    "station_lon": _coordinate("", _LON, w.LON, "x"),
+    "plugs": _count(
+        "ports connectors capacity total",
+        parts=[f"{w.COUNT} + {w.PLUGS}", f"{w.COUNT} + {w.PLUG}", w.PLUGS, "count anzahl aantal"],
+        unless=f"{w.FAST} {w.SLOW} level level1 l1 {w.FREE} {w.BUSY}",
     ),
-    "fast_plugs": _role("number", "evdcfastcount evdcfastnum dcfastcount dcfast"),
-    "slow_plugs": _role("number", "evlevel2evsenum level2count level2"),
+    "fast_plugs": _count(
+        "evdcfastcount evdcfastnum dcfast", parts=[f"{w.FAST} + {w.COUNT} {w.PLUGS}"]
+    ),
+    "slow_plugs": _count(
+        "evlevel2evsenum level2count level2", parts=[f"{w.SLOW} + {w.COUNT} {w.PLUGS}"]
+    ),
     "fuel": _role("id", "fueltypecode fueltype"),
     "status": _role("id", "statuscode"),
-    "plug_in": _role("time", f"start plugin connection connect + {_WHEN}", "arrival start"),
-    "plug_out": _role("time", f"end plugout unplug disconnect + {_WHEN}", "departure end"),
-    "reading_time": _role("time", _TIME),
-    "free_plugs": _role("number", "free available + ports plugs connectors", "free available"),
-    "busy_plugs": _role("number", "busy occupied + ports plugs connectors", "busy occupied inuse"),
+    "plug_in": _start(
+        f"start plugin connection connect + {_WHEN}", "arrival start", start=_PLUGS_IN
+    ),
+    "plug_out": _end(
+        f"end plugout unplug disconnect + {_WHEN}",
+        "departure end",
+        follows="plug_in",
+        end=f"{_PLUGS_OUT} departure",
+    ),
+    "reading_time": _moment(_TIME),
+    "free_plugs": _count(
+        "free available + ports plugs connectors", "free available", parts=[w.FREE]
+    ),
+    "busy_plugs": _count(
+        "busy occupied + ports plugs connectors", "busy occupied inuse", parts=[w.BUSY]
+    ),
     # Prices
-    "price_time": _role(
-        "time",
-        "mtu intervalstart starttime start",
-        _TIME,
-        "hour hourending timeofday intervalend date",
+    "price_time": _moment(
+        "mtu intervalstart starttime start", _TIME, "hour hourending timeofday intervalend date"
     ),
     "price": _role(
         "number",
         "lbmp lmp dayaheadprice spotprice rrp buy buyprice tariff",
         "price priceper priceeur priceusd eurper usdper eur usd + kwh mwh",
+        parts=[f"{w.PRICE} lmp", f"{w.CURRENCY} + kwh mwh"],
+        unless="area zone id congestion loss losses sell",
     ),
-    "price_zone": _role("text", "name zone biddingzone area region node location"),
+    "price_zone": _role(
+        "text",
+        "name zone biddingzone area region node location",
+        parts=["area zone region gebiet", "settlement + point", "country"],
+        unless="type code",
+    ),
     # Road maps
     "node": _role("id", "node + index id", "osmid id junction"),
     "node_x": _role("number", _LON, "posx x xcoord easting"),
@@ -128,11 +229,15 @@ ROLES = {
     # Travel times and covariates
     "origin": _role("id", f"{_START} + {_ZONE}", "originid from fromid sourceid"),
     "destination": _role("id", f"{_END} + {_ZONE}", "destinationid to toid dstid"),
-    "travel_minutes": _role("number", "minutes", "travel traveltime duration time + minutes min"),
-    "travel_seconds": _role("number", "seconds", "travel traveltime duration time + seconds s"),
-    "travel_km": _role("number", "distancekm km"),
+    "travel_minutes": _span(
+        "minutes", "travel traveltime duration time + minutes min", unit=w.MINUTES
+    ),
+    "travel_seconds": _span(
+        "seconds", "travel traveltime duration time + seconds s", unit=w.SECONDS
+    ),
+    "travel_km": _role("number", "distancekm km", parts=[f"{w.DISTANCE} length + km"]),
     "hour": _role("number", "hod hourofday"),
-    "covariate_time": _role("time", _TIME, "hour valid date day"),
+    "covariate_time": _moment(_TIME, "hour hr valid date day dy"),
 }
 
 _layout = partial(Layout, ROLES)
@@ -140,7 +245,7 @@ _layout = partial(Layout, ROLES)
 TRIPS = _layout(
     "trips",
     ("pickup_time", "pickup_lat pickup_lon dropoff_lat dropoff_lon | pickup_zone dropoff_zone"),
-    "dropoff_time date duration_seconds duration_minutes distance fare vehicle",
+    "dropoff_time date end_date duration_seconds duration_minutes distance fare vehicle",
 )
 TRACES = _layout(
     "GPS traces",
@@ -156,7 +261,7 @@ STATIONS = _layout(
     "station station_alias plugs fast_plugs slow_plugs fuel status",
 )
 SESSIONS = _layout(
-    "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date"
+    "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date end_date"
 )
 OCCUPANCY = _layout(
     "plug occupancy",
@@ -176,3 +281,13 @@ EDGES = _layout(
     "edge_km edge_metres edge_minutes edge_seconds edge_kmh road_class two_way",
     others=True,
 )
+
+TRIP_LAYOUTS = (TRIPS, TRACES, PROFILE)
+# The settings that name files to join to a city, and what those files may be.
+JOINED = {
+    "chargers": (STATIONS,),
+    "charger_use": (SESSIONS, OCCUPANCY),
+    "prices": (PRICES,),
+    "travel_times": (TRAVEL, TRAVEL_MATRIX),
+    "covariates": (COVARIATES,),
+}

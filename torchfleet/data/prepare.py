@@ -1,6 +1,5 @@
 """The one way in: whatever the user has, to a city."""
 
-import logging
 import os
 from bisect import bisect_left, bisect_right
 from collections.abc import Sequence
@@ -12,43 +11,46 @@ from typing import Any
 from torchfleet.data.builtin.hong_kong import SYSTEMS, hong_kong
 from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.case import read_case
+from torchfleet.data.layouts import JOINED, TRIP_LAYOUTS
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.store import city_file, load_city
+from torchfleet.data.trips.fitness import check_days
 from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike
-from torchfleet.tables.files import expand, listed
-
-log = logging.getLogger(__name__)
+from torchfleet.support.notes import keeping_warnings, warn
+from torchfleet.tables.frames import Frame, Source, listed
+from torchfleet.tables.reader import check_chosen, open_tables
 
 SYNTHETIC = "synthetic"
-JOINED = ("chargers", "charger_use", "prices", "travel_times", "covariates")
 
 
-def read_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
-    """A city from trip files or globs, a stored city, a case file, or the word "synthetic".
+def read_city(sources: Any, **settings: Any) -> City:
+    """A city from trip files, globs or tables, a stored city, a case file, or "synthetic".
 
     The keywords are the fields of `DataSettings`, such as `zones`, `zone_file` and `timezone`.
+    Wherever a file of rows is taken, a polars, pandas or Arrow table is too.
     """
-    return prepare_city(listed(sources), DataSettings(**settings))
+    return prepare_city(listed(sources, "trips"), DataSettings(**settings))
 
 
-def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
+def prepare_city(sources: Sequence[Source], settings: DataSettings) -> City:
     """`read_city`, with the settings already validated."""
     if not sources:
         raise InputError('No input. Give trip files, a stored city, a case file or "synthetic".')
     joined = [key for key in JOINED if getattr(settings, key)]
-    for key in joined:
-        expand(getattr(settings, key))  # a mistyped name should not wait for the trips
     if settings.roads and not settings.roads.expanduser().exists():
         raise InputError(f"{settings.roads}: no such file or folder.")
-    ready = [path for path in map(Path, sources) if _is_ready(path)]
+    paths = [Path(source) for source in sources if not isinstance(source, Frame)]
+    ready = [path for path in paths if _is_ready(path)]
     if ready and len(sources) > 1:
         raise InputError(f"{ready[0]}: is a whole city, so it cannot be read with other inputs.")
+    _check_headers([] if ready else sources, settings)
     if not ready:
         from torchfleet.data.trips.build import city_from_trips
 
-        city = city_from_trips(sources, settings)
+        with keeping_warnings() as warnings:
+            city = city_from_trips(sources, settings)
+        city.quality["warnings"] = warnings
     elif os.fspath(ready[0]) == SYNTHETIC:
         grid = settings.model_dump(
             include={"zones", "step_minutes", "test_days"}, exclude_none=True
@@ -59,6 +61,9 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     else:
         read = read_case if ready[0].suffix == ".npz" else load_city
         city = _adjusted(read(ready[0]), settings)
+        _repeat_warnings(city, replaced=joined)
+    if city.case is None and "rows_read" in city.quality:
+        check_days(city)
     if ready and settings.roads:
         from torchfleet.data.roads.join import join_roads
 
@@ -72,6 +77,23 @@ def prepare_city(sources: Sequence[PathLike], settings: DataSettings) -> City:
     return join_files(city, settings)
 
 
+def _check_headers(trips: Sequence[Source], settings: DataSettings) -> None:
+    """A mistyped name should not wait for the trips. A column need be in only one of the files."""
+    with keeping_warnings(aloud=False):
+        tables = open_tables(trips, TRIP_LAYOUTS, settings.reading) if settings.columns else []
+        for key, layouts in JOINED.items():
+            tables += open_tables(getattr(settings, key), layouts, settings.reading)
+    check_chosen(tables, settings.columns)
+
+
+def _repeat_warnings(city: City, replaced: Sequence[str]) -> None:
+    """Warn again of what reading the files of a stored city warned of."""
+    accounts = [city.quality.get(key, {}) for key in JOINED if key not in replaced]
+    for account in (city.quality, *accounts):
+        for message in account.get("warnings", []):
+            warn(message)
+
+
 def _is_ready(path: Path) -> bool:
     whole = os.fspath(path) in (SYNTHETIC, *SYSTEMS) or path.suffix in (".npz", ".safetensors")
     return whole or city_file(path).is_file()
@@ -82,7 +104,7 @@ def _adjusted(city: City, settings: DataSettings) -> City:
     for key in ("zones", "step_minutes"):
         asked = getattr(settings, key) if key in settings.model_fields_set else None
         if asked not in (None, has := getattr(city, key)):
-            log.warning("%s: was made with %s=%d, so %d is ignored.", city.name, key, has, asked)
+            warn(f"{city.name}: was made with {key}={has}, so {asked} is ignored.")
     first = bisect_left(city.dates, settings.first_day or date.min)
     stop = bisect_right(city.dates, settings.last_day or date.max)
     if first >= stop:
@@ -99,9 +121,8 @@ def _adjusted(city: City, settings: DataSettings) -> City:
     if held >= part.days:
         raise InputError(f"{city.name}: cannot hold out {held} test days of {part.days}.")
     if held > unseen and city.case is None:
-        log.warning(
-            "%s: its travel times and fares were estimated from %d of these test days. "
-            "Prepare it again to keep them unseen.",
-            *(city.name, held - unseen),
+        warn(
+            f"{city.name}: its travel times and fares were estimated from {held - unseen} of these "
+            "test days. Prepare it again to keep them unseen."
         )
     return replace(part, test_days=held)

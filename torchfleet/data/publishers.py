@@ -3,7 +3,7 @@
 from collections.abc import Iterable
 from dataclasses import dataclass
 
-from torchfleet.tables.header import plain
+from torchfleet.tables.names import plain
 
 
 @dataclass(frozen=True)

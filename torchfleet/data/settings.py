@@ -5,18 +5,46 @@ from pathlib import Path
 from typing import Annotated, Any, Literal, Self
 from zoneinfo import ZoneInfo, available_timezones
 
-from pydantic import BeforeValidator, Field, field_validator, model_validator
+from pydantic import (
+    BeforeValidator,
+    Field,
+    InstanceOf,
+    PlainSerializer,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from torchfleet.data.layouts import ROLES
 from torchfleet.data.limits import MAX_ZONES
 from torchfleet.data.publishers import publisher_of
-from torchfleet.support.settings import Settings, one_or_more, suggest
+from torchfleet.support.settings import Settings, suggest
+from torchfleet.tables.frames import Frame, Source, as_source, listed
 from torchfleet.tables.options import Options
+from torchfleet.tables.timing.clocks import clock_of_cell
 
 DAY_MINUTES = 1440
 DEFAULT_ZONES = 10
 
-Files = Annotated[tuple[Path, ...], BeforeValidator(one_or_more)]
+
+def _file(value: Any, info: ValidationInfo) -> Path | Frame:
+    source = as_source(value, f"{info.field_name} table")
+    return source if isinstance(source, Frame) else Path(source)
+
+
+def _files(value: Any, info: ValidationInfo) -> list[Source]:
+    return listed(value, str(info.field_name))
+
+
+def _recorded(file: Path | Frame) -> str:
+    return file.digest() if isinstance(file, Frame) else str(file)
+
+
+# A path, or from Python a polars, pandas or Arrow table.
+File = Annotated[
+    Path | InstanceOf[Frame], BeforeValidator(_file), PlainSerializer(_recorded, when_used="json")
+]
+Files = Annotated[tuple[File, ...], BeforeValidator(_files)]
 
 
 class DataSettings(Settings):
@@ -24,7 +52,7 @@ class DataSettings(Settings):
 
     zones: int | None = Field(default=None, ge=1, le=MAX_ZONES)
     """How many k-means zones to make. Unset: 10, or 6 for the synthetic city."""
-    zone_file: Path | None = None
+    zone_file: File | None = None
     """Where the trips' zone ids are: centroids, WKT, GeoJSON or a shapefile."""
     timezone: str | None = None
     """The city's IANA time zone. Unset: the publisher's, or the clock as the files write it."""
@@ -65,7 +93,11 @@ class DataSettings(Settings):
     """Tables of a time and numbers known ahead, such as a weather forecast."""
 
     columns: dict[str, str] = Field(default_factory=dict)
-    """Role -> column name or number, for columns that are not recognised."""
+    """Role -> column name or number, for columns that are not recognised; `none` for no column."""
+    clocks: dict[str, str] = Field(default_factory=dict)
+    """Role of a time -> the clock it is written on: a time zone, UTC, UTC+2 or local."""
+    placeholders: tuple[float, ...] | None = None
+    """Numbers that stand for a missing value. Unset: such as -9999, if far from the rest."""
     date_order: Literal["dmy", "mdy", "ymd"] | None = None
     """How to read a date such as 03/04/24, where the file does not show it."""
     decimal: Literal["point", "comma"] | None = None
@@ -84,6 +116,8 @@ class DataSettings(Settings):
         """What the table reader needs to know."""
         return Options(
             columns=self.columns,
+            clocks=self.clocks,
+            placeholders=self.placeholders,
             date_order=self.date_order,
             decimal=self.decimal,
             encoding=self.encoding,
@@ -101,12 +135,23 @@ class DataSettings(Settings):
                 raise ValueError(f'unknown role "{role}". {suggest(str(role), list(ROLES))}')
         return {role: str(column) for role, column in columns.items()}
 
+    @field_validator("clocks")
+    @classmethod
+    def _check_clocks(cls, clocks: dict[str, str]) -> dict[str, str]:
+        times = [name for name, role in ROLES.items() if role.kind == "time"]
+        for role, clock in clocks.items():
+            if role not in times:
+                raise ValueError(f'"{role}" is not the role of a time. {suggest(role, times)}')
+            if clock_of_cell(clock, None) is None:
+                raise ValueError(f'unknown clock "{clock}". Try UTC, UTC+2, Europe/Oslo or local.')
+        return clocks
+
     @field_validator("encoding")
     @classmethod
     def _check_encoding(cls, name: str | None) -> str | None:
         try:
             "a".encode(name or "utf-8")
-        except LookupError:
+        except (LookupError, ValueError):
             raise ValueError(f'unknown encoding "{name}". Try cp1252 or shift_jis.') from None
         return name
 

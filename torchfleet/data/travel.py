@@ -1,6 +1,5 @@
 """The user's own travel times: a list of zone pairs, or a square matrix."""
 
-import logging
 from dataclasses import replace
 from typing import Any
 
@@ -13,11 +12,10 @@ from torchfleet.data.timeline.series import mean_of_known
 from torchfleet.data.trips.estimates import hour_of_steps
 from torchfleet.model.city import City
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.reader import open_tables
 from torchfleet.tables.tally import Tally
 from torchfleet.tables.values import Codes, as_ids
-
-log = logging.getLogger(__name__)
 
 
 def with_travel_times(city: City, settings: DataSettings) -> tuple[City, dict[str, Any]]:
@@ -45,6 +43,7 @@ def with_travel_times(city: City, settings: DataSettings) -> tuple[City, dict[st
             f"{name}: holds no usable pair ({tally.reasons()}). Its zones must be ids of the "
             f"trips or the zone file, or the city's own, such as {next(iter(codes.known))}."
         )
+    tally.warn_if_most_dropped(name, "zero within a zone")
     origin, destination = rows["origin"].to_numpy(), rows["destination"].to_numpy()
     pair, share = (
         zone[origin] * city.zones + zone[destination],
@@ -66,7 +65,7 @@ def with_travel_times(city: City, settings: DataSettings) -> tuple[City, dict[st
     km = means(pair, rows["travel_km"].to_numpy(), 1)[0]
     lacking = int((np.isnan(all_day) & ~np.eye(city.zones, dtype=bool)).sum())
     if lacking:
-        log.warning("%s: lacks %d pairs of zones; they keep their estimates.", name, lacking)
+        warn(f"{name}: lacks {lacking} pairs of zones; they keep their estimates.")
     city = replace(
         city,
         travel_minutes=_or_else(minutes, city.travel_minutes),
@@ -111,5 +110,9 @@ def _pairs(settings: DataSettings, tally: Tally) -> pl.DataFrame:
             rows = rows.rename({"travel_minutes": "minutes"})
         else:
             rows = rows.with_columns(minutes=pl.col("travel_seconds") / 60)
+        if table.layout is TRAVEL and table.header.unused:
+            table.default("travel_km", "distances keep their estimates")
+            if rows.select("origin", "destination").is_duplicated().any():
+                table.default("hour", "the rows of one pair are averaged")
         parts.append(rows.with_columns(pl.col("origin", "destination").cast(pl.String)))
     return pl.concat([blank, *parts], how="diagonal")

@@ -3,7 +3,6 @@
 import bz2
 import glob
 import gzip
-import logging
 import lzma
 import os
 import zipfile
@@ -16,10 +15,9 @@ from pathlib import Path, PurePosixPath
 from typing import IO, Any
 
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.support.storage import PathLike
 from torchfleet.tables.limits import MAX_UNPACKED_BYTES
-
-log = logging.getLogger(__name__)
 
 Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
@@ -66,11 +64,6 @@ class Member:
         return bytes(data)
 
 
-def listed(sources: PathLike | Sequence[PathLike]) -> list[PathLike]:
-    """One path or several, as a list."""
-    return [sources] if isinstance(sources, str | os.PathLike) else list(sources)
-
-
 def expand(sources: Sequence[PathLike]) -> list[Path]:
     """The files that paths, folders and globs name, each once."""
     found: dict[Path, Path] = {}
@@ -87,7 +80,7 @@ def expand(sources: Sequence[PathLike]) -> list[Path]:
             raise InputError(f"{source}: {'the folder holds no file' if path.is_dir() else cause}.")
         for match in matches:
             if match.resolve() in found:
-                log.warning("%s: named more than once, and read once.", match)
+                warn(f"{match}: named more than once, and read once.")
             found.setdefault(match.resolve(), match)
     return list(found.values())
 

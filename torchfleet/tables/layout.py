@@ -1,18 +1,32 @@
 """Kinds of table, and the roles that their columns play."""
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Literal
 
-Kind = Literal["time", "number", "id", "text"]
+Kind = Literal["time", "date", "number", "id", "text"]
+Words = frozenset[str]
 
 
 @dataclass(frozen=True)
 class Role:
-    """What a column holds. The role's own name is recognised as well as `names`."""
+    """What a column holds, and how it is recognised.
+
+    A column is taken by its whole name: the role's own, or one of `names`, the earliest first.
+    Failing that, by its `parts`: it has a word from each set of one of them, it has none of
+    `unless`, its values fit, and no other column does as well.
+    """
 
     kind: Kind
     names: tuple[str, ...]
+    parts: tuple[tuple[Words, ...], ...] = ()
+    unless: Words = frozenset()
+    within: tuple[float, float] = (-math.inf, math.inf)  # where its numbers lie
+    count: bool = False  # its numbers are whole, and have no unit
+    days: tuple[str, ...] = ()  # for a bare time of day: the roles that may give its date
+    follows: str = ""  # the role of the time at which its span began
 
 
 @dataclass(frozen=True, eq=False)
@@ -31,3 +45,10 @@ class Layout:
     def roles(self) -> list[str]:
         """Every role, needed or not."""
         return list(dict.fromkeys(" ".join([*self.needs, self.extras]).replace("|", " ").split()))
+
+    @cached_property
+    def words(self) -> Words:
+        """Every word that the vocabulary looks for in a name."""
+        roles = self.vocabulary.values()
+        sets = [words for role in roles for part in role.parts for words in part]
+        return frozenset().union(*sets, *(role.unless for role in roles))

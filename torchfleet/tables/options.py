@@ -9,6 +9,8 @@ class Options:
     """Each is unset unless somebody chose it."""
 
     columns: Mapping[str, str] = field(default_factory=dict)  # role -> column name or number
+    clocks: Mapping[str, str] = field(default_factory=dict)  # role -> the clock it is written on
+    placeholders: Sequence[float] | None = None  # numbers that stand for a missing value
     date_order: str | None = None  # dmy, mdy or ymd
     decimal: str | None = None  # point or comma
     encoding: str | None = None

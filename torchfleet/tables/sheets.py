@@ -1,12 +1,11 @@
-"""Cells from delimited text, Parquet and workbooks, a chunk at a time and not yet interpreted."""
+"""Cells from delimited text, Parquet, workbooks and frames, a chunk at a time, not yet read."""
 
 import codecs
 import csv
 import io
-import logging
 import re
 from collections.abc import Callable, Iterator, Sequence
-from contextlib import suppress
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass
 from functools import partial
 from itertools import islice
@@ -14,9 +13,9 @@ from itertools import islice
 import polars as pl
 
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.files import Member
-
-log = logging.getLogger(__name__)
+from torchfleet.tables.frames import Frame
 
 CHUNK_ROWS = 2**18
 WINDOW_ROWS = 2**22  # of Parquet at a time, or polars would decode the whole file ahead of us
@@ -46,6 +45,7 @@ class Sheet:
     chunks: Callable[[int, int, Sequence[int]], Chunks]  # (rows to skip, width, columns needed)
     types: Sequence[pl.DataType] = ()  # where the format stores them
     last_resort: bool = False  # spaces separate only if nothing else does
+    header_first: bool = False  # the format says that the first row is the header
 
 
 def sheets(member: Member, encoding: str | None) -> list[list[Sheet]]:
@@ -62,6 +62,11 @@ def sheets(member: Member, encoding: str | None) -> list[list[Sheet]]:
         chunks = partial(_text_chunks, member, encoding, mark)
         ways.append(Sheet(member.name, _top(text, mark), chunks, last_resort=mark == " "))
     return [ways]
+
+
+def frame_sheet(frame: Frame) -> Sheet:
+    """The cells of a table in memory."""
+    return _typed_sheet(frame.name, lambda: frame.cells, "cannot be computed", frame.header)
 
 
 def grid_sheet(name: str, grid: pl.DataFrame) -> Sheet:
@@ -92,9 +97,7 @@ def text_encoding(name: str, head: bytes, given: str | None) -> str:
     western = any("cp1252" in guess.could_be_from_charset for guess in guesses)
     best = guesses.best()
     encoding = "cp1252" if western or best is None else best.encoding
-    log.warning(
-        "%s: not Unicode; read as %s. If names look wrong, pass --encoding.", name, encoding
-    )
+    warn(f"{name}: not Unicode; read as {encoding}. If names look wrong, pass --encoding.")
     return encoding
 
 
@@ -102,27 +105,41 @@ def _parquet(member: Member) -> Sheet:
     def scan() -> pl.LazyFrame:
         return pl.scan_parquet(member.path or io.BytesIO(member.whole()), glob=False)
 
-    def damaged(error: BaseException) -> InputError:
-        cause = str(error).partition("\n")[0]
-        return InputError(f"{member.name}: the Parquet file is damaged or cut short ({cause}).")
+    return _typed_sheet(member.name, scan, "the Parquet file is damaged or cut short")
 
-    failures = (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError)
-    try:
-        schema, rows = scan().collect_schema(), scan().select(pl.len()).collect().item()
-    except failures as error:
-        raise damaged(error) from error
+
+def _typed_sheet(
+    name: str, scan: Callable[[], pl.LazyFrame], fault: str, header: list[str] | None = None
+) -> Sheet:
+    @contextmanager
+    def reading() -> Iterator[None]:
+        try:
+            yield
+        except (pl.exceptions.PolarsError, pl.exceptions.PanicException, OSError) as error:
+            cause = str(error).partition("\n")[0]
+            raise InputError(f"{name}: {fault} ({cause}).") from error
+
+    with reading():
+        frame = scan()
+        schema, rows = frame.collect_schema(), frame.select(pl.len()).collect().item()
+        first = [_as_text(column) for column in frame.head(TOP_ROWS - 1).collect()]
 
     def chunks(skip: int, width: int, needed: Sequence[int]) -> Chunks:
         frame = scan().select(pl.nth(column).alias(str(column)) for column in needed)
-        try:
+        with reading():
             for start in range(0, rows, WINDOW_ROWS):
                 window = frame.slice(start, WINDOW_ROWS)
                 for chunk in window.collect_batches(chunk_size=CHUNK_ROWS):
                     yield chunk, len(chunk) / rows
-        except failures as error:
-            raise damaged(error) from error
 
-    return Sheet(member.name, [schema.names()], chunks, schema.dtypes())
+    top = [header or schema.names(), *map(list, zip(*first, strict=True))]
+    return Sheet(name, top, chunks, schema.dtypes(), header_first=True)
+
+
+def _as_text(cells: pl.Series) -> list[str]:
+    if cells.dtype.is_nested() or cells.dtype in (pl.Binary, pl.Duration, pl.Object):
+        return [str(cells.dtype)] * len(cells)
+    return cells.cast(pl.String, strict=False).fill_null("").to_list()
 
 
 def _workbook(member: Member) -> list[Sheet]:

@@ -6,6 +6,8 @@ from typing import Any
 
 import polars as pl
 
+from torchfleet.support.notes import warn
+
 
 @dataclass
 class Tally:
@@ -34,6 +36,11 @@ class Tally:
         """The dropped rows, in words."""
         counts = (+self.dropped).most_common()
         return "; ".join(f"{reason}: {count:,}" for reason, count in counts) or "it has no rows"
+
+    def warn_if_most_dropped(self, name: str, *expected: str) -> None:
+        """Warn if under half the rows are kept, leaving aside those dropped for `expected`."""
+        if self.kept < (self.rows_read - sum(self.dropped[reason] for reason in expected)) / 2:
+            warn(f"{name}: most rows were dropped ({self.reasons()}).")
 
     def summary(self, kept: str = "rows_kept") -> dict[str, Any]:
         """The counts, ready for JSON."""

@@ -45,3 +45,29 @@ def test_occupancy_fills_its_own_zone_and_the_rest_alike(tmp_path, stored):
     assert (city.free_plugs[:, 24:] == [0, 1, 4]).all()
     with pytest.raises(InputError, match="--chargers"):
         read_city(stored, charger_use=use)
+
+
+def test_a_default_names_the_unused_columns_and_the_option(tmp_path, stored, caplog):
+    stations = saved(tmp_path, "lat,lon,Töltők\n52.501,13.301,20")
+    assert read_city(stored, chargers=stations).plugs.sum() == 1
+    assert "Unused columns: Töltők. To use one, pass --columns plugs=NAME." in caplog.text
+    assert read_city(stored, chargers=stations, columns={"plugs": "Töltők"}).plugs.sum() == 20
+
+
+def test_a_count_repeated_for_each_plug_counts_once(stored):
+    rows = [(52.501 + n / 1000, 13.301, n) for n in (2, 3, 4) for _ in range(n)]
+    stations = pl.DataFrame(rows, ["latitude", "longitude", "nbre_pdc"], orient="row")
+    assert read_city(stored, chargers=stations).plugs.sum() == 9
+
+
+def test_a_chosen_name_applies_to_the_files_that_have_it(tmp_path, stored):
+    stations = saved(tmp_path, "station_id,lat,lon,plugs\n9,52.5,13.3,2\n8,52.5,13.45,2", "s.csv")
+    rows = [f"{at},Park,2024-05-13 {at}:00,2024-05-13 {at}:40" for at in (8, 9)]
+    files = {
+        "chargers": stations,
+        "charger_use": saved(tmp_path, "\n".join(["Unit,Site,start,end", *rows])),
+    }
+    city = read_city(stored, **files, columns={"station": "Unit"})
+    assert city.free_plugs[0, [16, 18], :2].tolist() == [[2, 0], [0, 2]]
+    with pytest.raises(InputError, match='no column "Uint"'):
+        read_city(stored, **files, columns={"station": "Uint"})

@@ -1,8 +1,10 @@
+from datetime import datetime, timedelta
+
 import numpy as np
 import polars as pl
 import pytest
 
-from tests.data.samples import assert_accounted, saved, series
+from tests.data.samples import assert_accounted, saved, series, trips
 from torchfleet.data.prepare import read_city
 from torchfleet.support.errors import InputError
 
@@ -42,3 +44,32 @@ def test_a_hole_in_the_prices_takes_the_mean_training_day(tmp_path, stored, capl
 def test_a_daily_profile_repeats(tmp_path, stored, profile):
     city = read_city(stored, prices=saved(tmp_path, profile))
     assert np.allclose(city.price_per_kwh, np.repeat([0.1, 0.3, 0.3, 0.1], 12))
+
+
+def january(**settings):
+    rows = trips(start=datetime(2024, 1, 2))
+    return read_city(rows, timezone="Europe/Amsterdam", step_minutes=60, zones=1, **settings)
+
+
+@pytest.mark.parametrize("column", ["Datetime (UTC)", "Datetime (Local)"])
+def test_whole_utc_days_are_not_taken_for_end_stamps(column):
+    utc = [datetime(2024, 1, 1) + timedelta(hours=hour) for hour in range(144)]
+    local = [time + timedelta(hours=1) for time in utc]
+    rows = {column: utc if "UTC" in column else local, "EUR/MWh": [100 + t.hour for t in local]}
+    city = january(prices=pl.DataFrame(rows))
+    assert np.allclose(city.price_per_kwh, 0.1 + np.arange(24) / 1000)
+
+
+def test_hours_numbered_from_one_are_end_stamps_and_the_guess_is_said(tmp_path, caplog):
+    rows = [f"2024-01-0{day};{hour + 1};{100 + hour}" for day in range(2, 6) for hour in range(24)]
+    city = january(prices=saved(tmp_path, "\n".join(["Data;Ora;Prezzo €/MWh", *rows])))
+    assert np.allclose(city.price_per_kwh, 0.1 + np.arange(24) / 1000)
+    assert "--price-stamps start" in caplog.text
+
+
+def test_prices_that_share_a_time_are_not_averaged_in_silence(stored, caplog):
+    read_city(stored, prices=pl.concat(series(60, 96, hub=hub, price=0.1) for hub in "AB"))
+    assert (
+        "averaged. Unused columns: hub. To use one, pass --columns price_time=NAME or"
+        in caplog.text
+    )

@@ -179,7 +179,7 @@ def test_swapped_coordinates_name_the_option_that_settles_them(tmp_path):
         for a, b in (("lat", "lon"), ("lon", "lat"))
     }
     path = saved(tmp_path, ROWS.rename(turned), "swapped.csv")
-    with pytest.raises(InputError, match=r"(?s)swapped.*--columns 'pickup_lat=pickup_lon"):
+    with pytest.raises(InputError, match=r"(?s)swapped.*--columns pickup_lat=pickup_lon"):
         read_city(path, timezone="Europe/Berlin")
     city = read_city(path, timezone="Europe/Berlin", columns=turned)
     assert_same_city(city, read_city(saved(tmp_path, ROWS)))
@@ -236,3 +236,11 @@ def test_a_profile_gives_synthetic_days_at_its_weekly_rate(tmp_path):
     assert np.allclose(city.trips.fare, city.fare[0, 0, 1], atol=0.01)
     assert city.demand[:, 8, 0, 1].mean() == pytest.approx(110, rel=0.1)
     assert city.demand[:, 9:].mean(axis=(0, 1))[0, 1] == pytest.approx(10, rel=0.1)
+
+
+def test_distances_and_fares_are_found_by_their_parts_or_the_unused_columns_listed(caplog):
+    rows = ROWS.with_columns(1000 * pl.col("distance_km"))
+    city = read_city(rows.rename({"distance_km": "driving_distance", "fare": "Fare_Amt"}))
+    assert_same_city(city, read_city(ROWS))
+    read_city(ROWS.rename({"fare": "Díj"}))
+    assert "a km. Unused columns: Díj. To use one, pass --columns fare=NAME." in caplog.text

@@ -1,6 +1,5 @@
 """How many plugs are free, step by step, from charging sessions or occupancy readings."""
 
-import logging
 from collections.abc import Sequence
 from dataclasses import dataclass
 from datetime import date
@@ -26,11 +25,10 @@ from torchfleet.data.timeline.clock import (
 from torchfleet.data.timeline.gaps import runs
 from torchfleet.model.city import City, default_test_days
 from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike
-from torchfleet.tables.reader import Table, open_tables, short_name
+from torchfleet.support.notes import warn
+from torchfleet.tables.reader import Table, check_chosen, open_tables, short_name
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
+from torchfleet.tables.timing.written import is_dateless
 
 LONGEST_SESSION_DAYS = 7
 
@@ -47,15 +45,20 @@ class PlugUse:
     quality: dict[str, Any]
 
 
-def read_plug_use(sources: Sequence[PathLike], settings: DataSettings) -> PlugUse:
+def open_plug_use(settings: DataSettings) -> list[Table]:
+    """The tables of `settings.charger_use`."""
+    return open_tables(settings.charger_use, [SESSIONS, OCCUPANCY], settings.reading)
+
+
+def read_plug_use(tables: Sequence[Table], settings: DataSettings) -> PlugUse:
     """Read sessions, or readings of free or busy plugs, over the days that they cover."""
-    tables, tally = open_tables(sources, [SESSIONS, OCCUPANCY], settings.reading), Tally()
-    name, layout = tables[0].name, tables[0].layout
+    name, layout, tally = tables[0].name, tables[0].layout, Tally()
     if any(table.layout is not layout for table in tables):
         raise InputError(f"{name}: sessions and occupancy readings cannot be read together.")
     rows = pl.concat((_clean(table, tally) for table in tables), how="diagonal_relaxed")
     if not len(rows):
         raise InputError(f"{name}: holds no usable row ({tally.reasons()}).")
+    tally.warn_if_most_dropped(name)
     totals = np.bincount(seconds_of(rows["time"]) // DAY_SECONDS, minlength=ALL_DAYS)
     days = _days(name, totals, settings)
     rows = tally.sift(
@@ -81,10 +84,14 @@ def read_plug_use(sources: Sequence[PathLike], settings: DataSettings) -> PlugUs
     )
 
 
-def plug_city(sources: PathLike | Sequence[PathLike], **settings: Any) -> City:
+def plug_city(sources: Any, **settings: Any) -> City:
     """A city of one zone and no trips, for forecasting the free plugs of one site."""
-    chosen = DataSettings(**settings, charger_use=sources)  # type: ignore[arg-type]
-    use = read_plug_use(chosen.charger_use, chosen)
+    chosen = DataSettings(**settings, charger_use=sources)
+    if not chosen.charger_use:
+        raise InputError("No input. Give files or tables of sessions or of occupancy.")
+    tables = open_plug_use(chosen)
+    check_chosen(tables, chosen.columns)
+    use = read_plug_use(tables, chosen)
     days, steps = use.busy.shape[:2]
     return City(
         name=use.name,
@@ -124,7 +131,11 @@ def free_plugs_of(
             "Pass --chargers with a list of the city's stations."
         )
     if not own.any():
-        log.warning("%s: places no station in the city, so every zone is equally busy.", name)
+        warn(
+            f"{name}: places no station in the city, so every zone is equally busy. Its "
+            "column of stations must have the ids or names of the station list; to pick another, "
+            "pass --columns station=NAME."
+        )
     rows = _matching_days(name, use.dates, city.dates)
     busy = use.busy[rows]
     overall = busy.sum(axis=2, keepdims=True) / max(1, use.plugs.sum())
@@ -140,24 +151,38 @@ def _clean(table: Table, tally: Tally) -> pl.DataFrame:
         check_coordinates(table, rows, POSITION)
         rows = rows.with_columns(pl.when(~is_nowhere(*POSITION)).then(pl.col(POSITION)))
     else:
+        table.default("station", "all its rows are taken to be of one station")
         rows = rows.with_columns(pl.lit(None, pl.Float64).alias(axis) for axis in POSITION)
     station = pl.col("station") if table.has("station") else pl.format("{} {}", *POSITION)
     time = "plug_in" if table.layout is SESSIONS else "reading_time"
     rows = rows.with_columns(time=time, station=station.cast(pl.String).fill_null(""))
     faults = {"no time": pl.col("time").is_null(), "stray date": is_stray("time")}
     if table.layout is SESSIONS:
+        _check_timed(table, rows)
         length = pl.col("plug_out") - pl.col("time")
         faults["no end"] = length.is_null()
         faults["stray date"] |= is_stray("plug_out")
         faults["ends before it starts"] = length < 0
         faults["longer than a week"] = length > pl.duration(days=LONGEST_SESSION_DAYS)
     else:
+        if not table.has("free_plugs", "busy_plugs"):
+            table.default("plugs", "a station has as many as it ever shows")
         counts = [pl.col(role) for role in ("free_plugs", "busy_plugs") if table.has(role)]
         faults["no count"] = pl.any_horizontal(count.is_null() for count in counts)
         faults["impossible count"] = pl.any_horizontal(
             ~count.is_between(0, 10_000) | (count % 1 > 0) for count in counts
         )
     return tally.sift(rows, faults)
+
+
+def _check_timed(table: Table, sessions: pl.DataFrame) -> None:
+    """Refuse sessions that have only dates, or only times of day."""
+    for role in ("plug_in", "plug_out"):
+        times, column = sessions[role].drop_nulls(), f'{table.name}: "{table.column(role)}"'
+        if len(times) > 10 and not (seconds_of(times) % DAY_SECONDS).any():
+            raise InputError(f"{column} has dates, but no times of day.{table.advice(role)}")
+        if len(times) and times.to_frame().select(is_dateless(role).all()).item():
+            raise InputError(f"{column} has times of day, but no dates.{table.advice('date')}")
 
 
 def _days(name: str, totals: np.ndarray, settings: DataSettings) -> tuple[date, ...]:
@@ -206,9 +231,9 @@ def _matching_days(name: str, recorded: Sequence[date], dates: Sequence[date]) -
     """The recorded day for each of `dates`: itself, or else each of its weekday in turn."""
     row = {day: at for at, day in enumerate(recorded)}
     if lacking := [day for day in dates if day not in row]:
-        log.warning(
-            "%s: does not cover %d of the city's days; recorded days of the same weekday stand in.",
-            *(name, len(lacking)),
+        warn(
+            f"{name}: does not cover {len(lacking)} of the city's days; recorded days of the same "
+            "weekday stand in."
         )
     for day in lacking:
         # Earlier days come first, so that a training day does not borrow from a test day.

@@ -25,6 +25,7 @@ def read_stations(settings: DataSettings, tally: Tally) -> pl.DataFrame:
     stations = pl.concat(_usable(table, settings.fast_plugs_only, tally) for table in tables)
     if not len(stations):
         raise InputError(f"{tables[0].name}: holds no usable station ({tally.reasons()}).")
+    tally.warn_if_most_dropped(tables[0].name, "another fuel", "no fast plug")
     return stations
 
 
@@ -34,11 +35,16 @@ def _usable(table: Table, fast_only: bool, tally: Tally) -> pl.DataFrame:
     kinds = ["fast_plugs"] if fast_only else ["fast_plugs", "slow_plugs"]
     if fast_only and not table.has("fast_plugs"):
         raise InputError(
-            f"{table.name}: does not say which plugs are fast. Pass --columns fast_plugs=NAME."
+            f"{table.name}: does not say which plugs are fast." + table.advice("fast_plugs")
         )
     if table.has("plugs") and not fast_only:
         kinds = ["plugs"]
     counted = [kind for kind in kinds if table.has(kind)]
+    if not counted:
+        table.default("plugs", "each row is one plug")
+    elif len(counted) < len(kinds):
+        (lacking,) = set(kinds) - set(counted)
+        table.default(lacking, f'only the plugs of "{table.column(counted[0])}" are counted')
     rows = rows.with_columns(
         *(
             pl.col(c).cast(pl.String) if c in rows else pl.lit(None, pl.String).alias(c)
@@ -54,7 +60,20 @@ def _usable(table: Table, fast_only: bool, tally: Tally) -> pl.DataFrame:
         "impossible plug count": ~pl.col("plugs").is_between(1, 10_000) | (pl.col("plugs") % 1 > 0),
     }
     rows = tally.sift(rows, faults)
+    if _lists_each_plug(rows):
+        table.say(
+            "row for each plug",
+            f'each station has as many rows as "{table.column(counted[0])}" gives it plugs, so '
+            "each row is one plug.",
+        )
+        rows = rows.with_columns(plugs=1)
     return rows.select(*POSITION, pl.col("plugs").cast(pl.Int64), "station", "station_alias")
+
+
+def _lists_each_plug(rows: pl.DataFrame) -> bool:
+    """Whether a station's count is repeated in a row for each of its plugs."""
+    stations = rows.filter(pl.col("plugs") > 1).group_by(*POSITION, "plugs").len()
+    return len(stations) > 2 and (stations["len"] == stations["plugs"]).sum() > 0.7 * len(stations)
 
 
 def zones_at(name: str, lat_lon: np.ndarray, city: City) -> np.ndarray:

@@ -6,6 +6,7 @@ import polars as pl
 from torchfleet.data.places.geometry import km_between
 from torchfleet.data.places.timezones import homes
 from torchfleet.support.errors import InputError
+from torchfleet.tables.advice import columns_option
 from torchfleet.tables.reader import Table
 
 
@@ -31,11 +32,13 @@ def check_coordinates(table: Table, rows: pl.DataFrame, *pairs: tuple[str, str])
         if not trusted and seems_swapped(middle, table.timezone):
             swaps.append((seen, lat, lon))
     if swaps:
-        turned = [f"{a}={table.column(b)},{b}={table.column(a)}" for _, a, b in swaps]
+        names, at = table.header.names, table.header.roles
+        turned = {a: at[b] for _, lat, lon in swaps for a, b in ((lat, lon), (lon, lat))}
+        as_named = {lat: at[lat] for _, lat, _ in swaps}
         raise InputError(
             f"{table.name}: latitude and longitude seem to be swapped ({swaps[0][0]}).\n"
-            f"Pass --columns '{','.join(turned)}', or if they are right, "
-            f"--columns '{','.join(f'{a}={table.column(a)}' for _, a, _ in swaps)}'."
+            f"Pass {columns_option(names, turned)}, or if they are right, "
+            f"{columns_option(names, as_named)}."
         )
 
 

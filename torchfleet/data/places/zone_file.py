@@ -1,6 +1,5 @@
 """A zone file: the places that trips name by id. The city's zones are clusters of them."""
 
-import logging
 from dataclasses import dataclass, replace
 from functools import cached_property
 from pathlib import Path
@@ -16,13 +15,14 @@ from torchfleet.data.places.geometry import nearest
 from torchfleet.data.places.shapes import feature_sheet, read_wkt
 from torchfleet.data.settings import DataSettings
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.files import expand
-from torchfleet.tables.header import best_header, check_header, plain
-from torchfleet.tables.reader import Table, open_tables
+from torchfleet.tables.frames import Frame
+from torchfleet.tables.header import best_header, check_header
+from torchfleet.tables.names import plain
+from torchfleet.tables.reader import Table, check_chosen, open_tables
 from torchfleet.tables.tally import Tally
 from torchfleet.tables.values import Codes, as_ids
-
-log = logging.getLogger(__name__)
 
 SHORE_DEGREES = 0.005  # about 500 m: a fix on a pier or a bridge joins the polygon beside it
 
@@ -64,9 +64,10 @@ class Places:
         return found
 
 
-def read_places(path: Path, settings: DataSettings) -> Places:
+def read_places(path: Path | Frame, settings: DataSettings) -> Places:
     """Read centroids, WKT, GeoJSON or a shapefile. Rows with one id are parts of one zone."""
     table, tally = _open(path, settings), Tally()
+    check_chosen([table], settings.columns)
     rows = table.read(tally)
     if len(rows) > MAX_FILE_ZONES:
         raise InputError(f"{path}: has {len(rows):,} zones; the limit is {MAX_FILE_ZONES:,}.")
@@ -80,12 +81,15 @@ def read_places(path: Path, settings: DataSettings) -> Places:
     elif table.has("zone_lat", "zone_lon"):
         check_coordinates(table, rows, ("zone_lat", "zone_lon"))
     placed = "zone_lat" in rows and "zone_lon" in rows
+    if not placed:
+        table.say("unplaced", f"gives no positions.{table.advice('zone_lat zone_lon', 'geometry')}")
     faults = {"no id": pl.col("id").is_null()}
     rows = tally.sift(
         rows, faults | ({"no position": is_nowhere("zone_lat", "zone_lon")} if placed else {})
     )
     if not len(rows):
         raise InputError(f"{path}: holds no usable zone ({tally.reasons()}).")
+    tally.warn_if_most_dropped(table.name)
     position = [pl.col("zone_lat", "zone_lon").mean()] if placed else []
     zones = rows.group_by("id", maintain_order=True).agg(pl.col("name").first(), "shape", *position)
     return Places(
@@ -97,18 +101,19 @@ def read_places(path: Path, settings: DataSettings) -> Places:
     )
 
 
-def _open(path: Path, settings: DataSettings) -> Table:
-    files = expand([path])
-    sheet = feature_sheet(
-        next((f for f in files if f.suffix == ".shp"), files[0]), settings.encoding
-    )
+def _open(source: Path | Frame, settings: DataSettings) -> Table:
+    sheet, options = None, settings.reading
+    if not isinstance(source, Frame):
+        files = expand([source])
+        main = next((file for file in files if file.suffix == ".shp"), files[0])
+        sheet = feature_sheet(main, settings.encoding)
     if sheet is not None:
-        header = best_header(sheet.top[:1], [ZONES], settings.columns)
-        check_header(header, sheet.name, settings.columns)
-        return Table(sheet, header, settings.reading)
-    tables = open_tables(files, [ZONES], settings.reading)
+        header = best_header(replace(sheet, header_first=True), [ZONES], options)
+        check_header(header, sheet, options)
+        return Table(sheet, header, options)
+    tables = open_tables([source], [ZONES], options)
     if len(tables) > 1:
-        raise InputError(f"{path}: holds {len(tables)} tables of zones. Give one.")
+        raise InputError(f"{source}: holds {len(tables)} tables of zones. Give one.")
     return tables[0]
 
 
@@ -122,10 +127,10 @@ def _ids(table: Table, rows: pl.DataFrame) -> pl.Series:
             header = replace(table.header, roles={"zone_id": column})
             other = replace(table, header=header).read(Tally())["zone_id"].cast(pl.String)
             if other.is_unique().all() and (other == ids).filter(ids.is_unique()).mean() == 1:
-                log.warning(
-                    '%s: "%s" repeats %s; using "%s", which otherwise agrees with it.',
-                    *(table.name, table.column("zone_id")),
-                    *(", ".join(ids.filter(ids.is_duplicated()).unique(maintain_order=True)), name),
+                warn(
+                    f'{table.name}: "{table.column("zone_id")}" repeats '
+                    f"{', '.join(ids.filter(ids.is_duplicated()).unique(maintain_order=True))}; "
+                    f'using "{name}", which otherwise agrees with it.'
                 )
                 return other
     return ids

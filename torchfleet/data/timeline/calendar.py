@@ -1,6 +1,5 @@
 """Choosing a city's days: no stray dates, and no partial day at either end of a run."""
 
-import logging
 from dataclasses import dataclass
 from datetime import date
 
@@ -12,9 +11,8 @@ from torchfleet.data.timeline.clock import date_of, day_number
 from torchfleet.data.timeline.gaps import runs
 from torchfleet.model.city import default_test_days
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 ALL_DAYS = day_number(date(LAST_YEAR + 1, 1, 2))
 
@@ -60,7 +58,7 @@ def choose_days(name: str, hourly: np.ndarray, settings: DataSettings, tally: Ta
         if real.sum() == 1:
             covered[real] = _span(hourly[real][0])
         if not covered[real].all():
-            log.warning("%s: no day is whole, so the partial ones are kept.", name)
+            warn(f"{name}: no day is whole, so the partial ones are kept.")
     tally.dropped["outside the days asked for"] += int(totals[~asked].sum())
     tally.dropped["stray date"] += int(totals[asked & ~real].sum())
     tally.dropped["partial day"] += int(totals[real & ~kept].sum())
@@ -70,7 +68,7 @@ def choose_days(name: str, hourly: np.ndarray, settings: DataSettings, tally: Ta
     if held >= days:
         raise InputError(f"{name}: cannot hold out {held} test days; it has {days} whole days.")
     if days == 1:
-        log.warning("%s: has one day only; training and testing need at least two.", name)
+        warn(f"{name}: has one day only; training and testing need at least two.")
     return Calendar(np.flatnonzero(kept), held, np.flatnonzero(real & ~kept), covered[kept])
 
 

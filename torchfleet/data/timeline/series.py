@@ -1,19 +1,28 @@
 """Putting a time series on a city's grid of days and steps."""
 
-import logging
-
 import numpy as np
+import polars as pl
 
 from torchfleet.data.timeline.clock import DAY_SECONDS, step_starts
 from torchfleet.model.city import City
-
-log = logging.getLogger(__name__)
+from torchfleet.support.notes import warn
+from torchfleet.tables.reader import Table
 
 
 def usual_interval(seconds: np.ndarray) -> int:
     """The median spacing of distinct times; a day if there is only one."""
     spacings = np.diff(np.unique(seconds))
     return int(np.median(spacings)) if len(spacings) else DAY_SECONDS
+
+
+def check_repeats(table: Table, times: pl.Series, *roles: str) -> None:
+    """Warn if many rows share a time. A column for one of `roles` might tell them apart."""
+    if len(times) > 1.2 * times.n_unique() + 1:
+        table.say(
+            "repeats",
+            f"its {len(times):,} rows have only {times.n_unique():,} different times, and those "
+            f"of one time are averaged.{table.advice(*roles) if roles else ''}",
+        )
 
 
 def step_means(
@@ -64,10 +73,9 @@ def on_city(
     day[np.isnan(day)] = values.mean() if np.isnan(day).all() else np.nanmean(day)
     missing = holes & city.observed
     if missing.any():
-        log.warning(
-            "%s: has no value for %s of the city's %s steps, the first on %s; "
-            "its mean day stands in for them.",
-            *(name, f"{missing.sum():,}", f"{grid.size:,}"),
-            city.dates[missing.any(axis=1).argmax()],
+        warn(
+            f"{name}: has no value for {missing.sum():,} of the city's {grid.size:,} steps, the "
+            f"first on {city.dates[missing.any(axis=1).argmax()]}; its mean day stands in for "
+            "them."
         )
     return np.where(holes, day, grid), int(missing.sum())

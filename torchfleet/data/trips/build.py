@@ -1,6 +1,5 @@
 """From trip files to a city: clean the rows, choose the days, make zones, count, estimate."""
 
-import logging
 from collections.abc import Iterator, Sequence
 from datetime import timedelta
 from pathlib import Path
@@ -9,7 +8,7 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchfleet.data.layouts import PROFILE, TRACES, TRIPS
+from torchfleet.data.layouts import PROFILE, TRACES, TRIP_LAYOUTS, TRIPS
 from torchfleet.data.limits import check_grid
 from torchfleet.data.places.zone_file import Places, read_places
 from torchfleet.data.roads.join import check_located, survey_roads, with_roads
@@ -26,6 +25,7 @@ from torchfleet.data.trips.estimates import (
     own_fares,
     straight_road_km,
 )
+from torchfleet.data.trips.fitness import SEPARATE_SHARE, check_one_city
 from torchfleet.data.trips.profile import draw_trips
 from torchfleet.data.trips.spool import Batch, Spool, spooling
 from torchfleet.data.trips.traces import cut_traces
@@ -34,17 +34,23 @@ from torchfleet.data.trips.zoning import Zoning, zone_coordinates, zone_places
 from torchfleet.model.city import City
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.support.progress import progress
-from torchfleet.support.storage import PathLike
+from torchfleet.tables.frames import Source
 from torchfleet.tables.reader import Table, open_tables, short_name
 from torchfleet.tables.tally import Tally
 
-log = logging.getLogger(__name__)
+# Each estimate, what it is made from, and the roles that would give that.
+_MEASURES = {
+    "distance_km": ("distances", ["distance"]),
+    "travel_minutes": ("durations", ["dropoff_time", "duration_minutes", "duration_seconds"]),
+    "fare": ("fares", ["fare"]),
+}
 
 
-def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City:
+def city_from_trips(sources: Sequence[Source], settings: DataSettings) -> City:
     """The city of trip tables, GPS traces or a demand profile."""
-    tables = open_tables(sources, [TRIPS, TRACES, PROFILE], settings.reading)
+    tables = open_tables(sources, TRIP_LAYOUTS, settings.reading)
     name = Path(tables[0].name).name + (f" +{len(tables) - 1}" if len(tables) > 1 else "")
     timezone = next((table.timezone for table in tables if table.timezone), None)
     settings = settings.replace(timezone=timezone)
@@ -68,10 +74,14 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
     tally.dropped[f"over {settings.radius_km:g} km from the city"] += counts.outside
     if not tally.kept:
         raise InputError(f"{name}: holds no usable trip ({tally.reasons()}).")
-    if tally.kept < (tally.rows_read - tally.dropped["outside the days asked for"]) / 2 and not any(
-        table.layout is TRACES for table in tables
-    ):
-        log.warning("%s: most rows were dropped (%s).", name, tally.reasons())
+    if counts.outside > SEPARATE_SHARE * tally.kept:
+        warn(
+            f"{name}: the trips form separate cities. {counts.outside:,} that lie over "
+            f"{settings.radius_km:g} km (data.radius_km) from the other {tally.kept:,} are left "
+            "out; to study them, give them their own file."
+        )
+    if not any(table.layout is TRACES for table in tables):
+        tally.warn_if_most_dropped(name, "outside the days asked for")
 
     trips = counts.trips
     past = np.searchsorted(trips.day, calendar.dates[calendar.training_days - 1].toordinal() + 1)
@@ -79,7 +89,8 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
     if settings.roads:
         check_located(settings.roads, found)
         survey = survey_roads(settings.roads, trips, trips[:past], zoning.lat_lon, settings)
-    estimates = estimate(name, trips[:past], zoning, settings)
+    estimates = estimate(trips[:past], zoning, settings)
+    _warn_of_defaults(name, tables[0], estimates)
     _fill_unrecorded(trips, estimates, settings.step_minutes)
     trips.fare[:] = own_fares(trips, trips[:past], settings)
     skipped = skipped_steps(calendar.dates, settings.step_minutes, timezone or "UTC")
@@ -88,9 +99,9 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
     quality = tally.summary("trips_kept") | _days_summary(counts, calendar, gaps)
     quality |= {
         "files": len(tables),
-        "columns": {role: tables[0].column(role) for role in tables[0].header.roles},
+        "columns": tables[0].columns,
         "timezone_known": timezone is not None,
-        "distance_units": sorted(set(cleaner.units.values())),
+        "distance_units": sorted(set(filter(None, cleaner.units.values()))),
         "estimated_from": estimates.sources,
         "thin_pairs": estimates.thin_pairs,
         "zone_members": zoning.members,
@@ -111,6 +122,7 @@ def city_from_trips(sources: Sequence[PathLike], settings: DataSettings) -> City
         trips=trips,
         quality=quality | found,
     )
+    check_one_city(name, city)
     return with_roads(city, survey) if survey else city
 
 
@@ -177,6 +189,13 @@ def _make_zones(
     for batch in _training(spool, calendar, *ENDS):
         ends += [np.bincount(batch[end], minlength=len(places.ids)) for end in ENDS]
     return zone_places(name, places, ends, settings)
+
+
+def _warn_of_defaults(name: str, table: Table, estimates: Estimates) -> None:
+    for key, (what, roles) in _MEASURES.items():
+        if (source := estimates.sources[key]) != "recorded":
+            advice = table.advice(*roles) if table.layout is TRIPS else ""
+            warn(f"{name}: has no {what}; using {source}.{advice}")
 
 
 def _fill_unrecorded(trips: Trips, estimates: Estimates, step_minutes: int) -> None:

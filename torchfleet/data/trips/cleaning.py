@@ -15,7 +15,7 @@ from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.places.geometry import km_between
 from torchfleet.data.places.zone_file import Places
 from torchfleet.data.publishers import publisher_of
-from torchfleet.data.settings import DAY_MINUTES, DataSettings
+from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import (
     is_stray,
     minutes_between,
@@ -28,7 +28,7 @@ from torchfleet.data.trips.units import KM_PER_UNIT, distance_unit, rounding_min
 from torchfleet.support.errors import InputError
 from torchfleet.tables.reader import Table
 from torchfleet.tables.tally import Tally
-from torchfleet.tables.times import is_dateless
+from torchfleet.tables.timing.written import is_dateless
 from torchfleet.tables.values import Codes
 
 log = logging.getLogger(__name__)
@@ -54,7 +54,7 @@ class Cleaner:
     by_id: bool  # whether trips are placed by zone id or in a zone file, not by k-means alone
     zone_ids: Codes = field(default_factory=Codes)  # met in the trips, with no zone file
     vehicles: Codes = field(default_factory=Codes)
-    units: dict[Table, str] = field(default_factory=dict)
+    units: dict[Table, str | None] = field(default_factory=dict)  # None if it is not known
     rounding: dict[Table, int] = field(default_factory=dict)
 
     def clean(self, table: Table, rows: pl.DataFrame) -> Batch | None:
@@ -64,6 +64,12 @@ class Cleaner:
             self._check_dated(table, rows)
             written = table.layout is TRIPS  # not cut from traces or drawn from a profile
             self.rounding[table] = rounding_minutes(table, rows["pickup_time"]) if written else 0
+            if self.rounding[table]:
+                table.say(
+                    "rounding",
+                    f"its times are rounded to {self.rounding[table]} minutes, so each pickup is "
+                    "spread over the interval that it starts.",
+                )
             if not written:
                 self.units[table] = "km"
         rows, lost = self._place(table, rows, first)
@@ -84,15 +90,16 @@ class Cleaner:
         if "fare" in rows:
             faults["negative fare"] = pl.col("fare") < 0
         needed = ("pickup", "dropoff", "straight", "minutes", "distance", "fare", "vehicle")
-        rows = rows.select(c for c in rows.columns if c.startswith(needed) and c != "dropoff_time")
+        rows = rows.select(c for c in rows.columns if c.startswith(needed))
+        rows = rows.drop("^dropoff_time.*$", "^pickup_time_.*$", strict=False)
         rows = self.tally.sift(rows, faults)
         return self._batch(table, rows) if len(rows) else None
 
     def _check_dated(self, table: Table, rows: pl.DataFrame) -> None:
         if rows.select(is_dateless("pickup_time").mean() > 0.5).item():
             raise InputError(
-                f'{table.name}: "{table.column("pickup_time")}" has times of day, but no dates. '
-                "Name the column of dates with --columns date=NAME."
+                f'{table.name}: "{table.column("pickup_time")}" has times of day, but no dates.'
+                + table.advice("date")
             )
 
     def _place(
@@ -139,10 +146,7 @@ class Cleaner:
             rows = rows.with_columns(minutes_stated=known[0].is_not_null())
             exact |= pl.col("minutes_stated")
         if "dropoff_time" in rows:
-            span = minutes_between(rows, "pickup_time", "dropoff_time", table.timezone)
-            if table.has("date"):  # one date serves both ends, so midnight may lie between
-                span = span + DAY_MINUTES * (span < -DAY_MINUTES / 2).cast(pl.Float32)
-            known.append(span)
+            known.append(minutes_between(rows, "pickup_time", "dropoff_time", table.timezone))
         if not known:
             return rows, exact
         return rows.with_columns(minutes=pl.coalesce(known).cast(pl.Float32)), exact
@@ -187,7 +191,9 @@ class Cleaner:
             if line is None and self.places is not None and self.places.lat_lon is not None:
                 line = km_between(*(self.places.lat_lon[batch[end]] for end in ENDS))
             self.units[table] = distance_unit(table, self.settings.distance_unit, recorded, line)
-        km = recorded * np.float32(KM_PER_UNIT[self.units.get(table, "km")])
+        if (unit := self.units.get(table, "km")) is None:
+            return np.full_like(recorded, np.nan)
+        km = recorded * np.float32(KM_PER_UNIT[unit])
         longest = self.settings.max_trip_minutes
         minutes = batch.get("minutes", np.float32(longest)) + self.rounding[table]
         wrong = (km <= 0) | (km > TOP_SPEED_KMH / 60 * np.fmin(minutes + 1, longest))

@@ -4,7 +4,6 @@ A pair takes the mean of its own trips; if it has too few, that of both directio
 failing that, a city-wide line through the distance between the two zones.
 """
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -13,8 +12,6 @@ from torchfleet.data.places.geometry import DETOUR, km_between
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.trips.zoning import Zoning
 from torchfleet.model.trips import Trips
-
-log = logging.getLogger(__name__)
 
 ENOUGH_TRIPS = 5
 SPEED_KMH = 25.0  # where no duration is recorded
@@ -35,7 +32,7 @@ class Estimates:
     thin_pairs: int
 
 
-def estimate(name: str, trips: Trips, zoning: Zoning, settings: DataSettings) -> Estimates:
+def estimate(trips: Trips, zoning: Zoning, settings: DataSettings) -> Estimates:
     """Estimates from training `trips`, in which NaN stands for unknown."""
     zones = len(zoning.names)
     pair = trips.origin.astype(np.intp) * zones + trips.destination
@@ -65,9 +62,6 @@ def estimate(name: str, trips: Trips, zoning: Zoning, settings: DataSettings) ->
     else:
         fare = _by_hour(np.where(usable, trips.fare, np.nan), pair, hour, distance, 0.01)
 
-    for what, source in zip(("distances", "durations", "fares"), sources.values(), strict=True):
-        if source != "recorded":
-            log.warning("%s: has no %s; using %s.", name, what, source)
     steps = hour_of_steps(settings.step_minutes)
     thin = int((np.bincount(pair, minlength=zones**2) < ENOUGH_TRIPS).sum())
     return Estimates(distance, minutes.clip(min=1)[steps], fare[steps].round(2), sources, thin)

@@ -1,6 +1,5 @@
 """Synthetic days drawn from a demand profile: totals by weekday, time of day and zone pair."""
 
-import logging
 from collections.abc import Iterator
 from datetime import timedelta
 
@@ -12,10 +11,9 @@ from torchfleet.data.limits import MAX_PROFILE_TRIPS
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import DAY_SECONDS, day_number
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.reader import Table
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 PROFILE_DAYS = 14
 
@@ -41,10 +39,9 @@ def draw_trips(table: Table, settings: DataSettings, tally: Tally) -> Iterator[p
             f"{table.name}: {days:,} days would hold {due:,.0f} trips; the limit is "
             f"{MAX_PROFILE_TRIPS:,}. Check --first-day, --last-day and data.profile_weeks."
         )
-    log.warning(
-        "%s: has totals but no dates. Drawing synthetic days from %s on, taking the totals to "
-        "cover %g weeks (data.profile_weeks).",
-        *(table.name, first, settings.profile_weeks),
+    warn(
+        f"{table.name}: has totals but no dates. Drawing synthetic days from {first} on, taking "
+        f"the totals to cover {settings.profile_weeks:g} weeks (data.profile_weeks)."
     )
     for day in (first + timedelta(days=offset) for offset in range(days)):
         rng = np.random.default_rng(day.toordinal())

@@ -21,10 +21,9 @@ from torchfleet.data.places.geometry import km_between, nearest
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import is_stray
 from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike
-from torchfleet.tables.files import listed
+from torchfleet.tables.frames import listed
 from torchfleet.tables.limits import MAX_TABLE_ROWS
-from torchfleet.tables.reader import Table, open_tables
+from torchfleet.tables.reader import Table, check_chosen, open_tables
 from torchfleet.tables.tally import Tally
 
 BESIDE_KM = 0.15
@@ -43,10 +42,13 @@ class Traces:
     quality: dict[str, Any]
 
 
-def read_traces(sources: PathLike | Sequence[PathLike], **settings: Any) -> Traces:
+def read_traces(sources: Any, **settings: Any) -> Traces:
     """Trips in the traces, uncleaned; with `chargers`, a station list, their charging stops too."""
     chosen, tally = DataSettings(**settings), Tally()
-    tables = open_tables(listed(sources), [TRACES], chosen.reading)
+    tables = open_tables(listed(sources, "traces"), [TRACES], chosen.reading)
+    if not tables:
+        raise InputError("No input. Give files or tables of GPS traces.")
+    check_chosen(tables, chosen.columns)
     _, trips, stops = zip(*cut_traces(tables, chosen, tally), strict=True)
     return Traces(pl.concat(trips), pl.concat(stops), tally.summary("trips_kept"))
 
@@ -81,6 +83,7 @@ def _fixes(table: Table, tally: Tally) -> pl.DataFrame:
         "no position": is_nowhere("lat", "lon"),
         "neither occupied nor vacant": ~flag.is_in(_OCCUPIED + _VACANT).fill_null(False),
     }
+    table.default("vehicle", "each file is taken to be one vehicle's")
     if table.has("vehicle"):
         faults["no vehicle"] = pl.col("vehicle").is_null()
     offset = pl.col("fix_time_offset").fill_null(0) if "fix_time_offset" in rows else 0

@@ -1,6 +1,5 @@
 """What a trip table's numbers mean: the unit of its distances, the rounding of its times."""
 
-import logging
 import re
 
 import numpy as np
@@ -10,9 +9,8 @@ from torchfleet.data.places.geometry import KM_PER_MILE
 from torchfleet.data.publishers import publisher_of
 from torchfleet.data.timeline.clock import seconds_of
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.reader import Table
-
-log = logging.getLogger(__name__)
 
 KM_PER_UNIT = {"km": 1.0, "miles": KM_PER_MILE, "m": 0.001}
 
@@ -25,8 +23,11 @@ _ENOUGH_ROWS = 200  # to tell rounded times from a short file typed on the hour
 
 def distance_unit(
     table: Table, given: str | None, recorded: np.ndarray, straight_km: np.ndarray | None
-) -> str:
-    """The one `given`; or from the column's name, the publisher, or else the straight-line km."""
+) -> str | None:
+    """The one `given`; or from the column's name, the publisher, or else the straight-line km.
+
+    None for a column that was only guessed to be the distance, and fits no unit.
+    """
     name = table.column("distance")
     named = next((unit for unit, sign in _NAMED.items() if re.search(sign, name.lower())), None)
     stated = given or named or publisher_of(table.header.names).distance_unit
@@ -38,19 +39,23 @@ def distance_unit(
         ratio = np.median(recorded[chosen] / straight_km[chosen]) if chosen.any() else None
     if stated:
         if ratio is not None and ratio * KM_PER_UNIT[stated] < 0.9:
-            log.warning(
-                '%s: in %s, "%s" is shorter than the straight line. Check --distance-unit.',
-                *(table.name, stated, name),
+            warn(
+                f'{table.name}: in {stated}, "{name}" is shorter than the straight line. Check '
+                "--distance-unit."
             )
         return stated
     for unit, (low, high) in _OVER_STRAIGHT.items():
         if ratio is not None and low <= ratio <= high:
-            log.warning(
-                '%s: "%s" names no unit; it is %.2f times the straight-line km, so it is read '
-                "as %s. Pass --distance-unit to say otherwise.",
-                *(table.name, name, ratio, unit),
+            warn(
+                f'{table.name}: "{name}" names no unit; it is {ratio:.2f} times the straight-line '
+                f"km, so it is read as {unit}. Pass --distance-unit to say otherwise."
             )
             return unit
+    if "distance" in table.header.guessed:
+        table.say(
+            "unit", f'"{name}" names no unit. To use it, pass --distance-unit km, miles or m.'
+        )
+        return None
     raise InputError(
         f'{table.name}: cannot tell the unit of "{name}".\nPass --distance-unit km, miles or m.'
     )
@@ -66,7 +71,7 @@ def rounding_minutes(table: Table, times: pl.Series) -> int:
         return 0
     if not (seconds % 86_400).any():
         raise InputError(
-            f'{table.name}: "{table.column("pickup_time")}" has dates, but no times of day. '
-            "If another column has them, pass --columns date=NAME,pickup_time=NAME."
+            f'{table.name}: "{table.column("pickup_time")}" has dates, but no times of day.'
+            + table.advice("pickup_time")
         )
     return next((size for size in _ROUNDINGS if not (seconds % (60 * size)).any()), 0)

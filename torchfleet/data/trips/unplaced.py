@@ -1,6 +1,5 @@
 """A map for zones that are known only by id, drawn from the lengths of the trips between them."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import replace
 
@@ -12,8 +11,7 @@ from torchfleet.data.places.zone_file import Places
 from torchfleet.data.trips.estimates import SPEED_KMH
 from torchfleet.data.trips.spool import Batch
 from torchfleet.support.errors import InputError
-
-log = logging.getLogger(__name__)
+from torchfleet.support.notes import warn
 
 
 def lay_out(name: str, places: Places, training: Iterator[Batch]) -> Places:
@@ -38,11 +36,10 @@ def lay_out(name: str, places: Places, training: Iterator[Batch]) -> Places:
             f"{name}: has zone ids, but no positions, distances or durations to tell how far "
             "apart they are.\nPass --zone-file with their centroids or shapes."
         )
-    log.warning(
-        "%s: no position is known for its zones, so they are laid out from the lengths of trips "
-        "and their coordinates are not real. Pass --zone-file with centroids or shapes "
-        "(and --columns zone_lat=NAME,zone_lon=NAME if its columns are not recognised).",
-        name,
+    warn(
+        f"{name}: no position is known for its zones, so they are laid out from the lengths of "
+        "trips and their coordinates are not real. Pass --zone-file with centroids or shapes (and "
+        "--columns zone_lat=NAME,zone_lon=NAME if its columns are not recognised)."
     )
     trips, logs = (part.reshape(size, size) + part.reshape(size, size).T for part in (trips, logs))
     # A pair seen once may be a slip; lengthening it keeps shortest paths off such short cuts.

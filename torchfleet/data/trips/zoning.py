@@ -1,6 +1,5 @@
 """A city's zones: k-means over where the trips of the training days start and end."""
 
-import logging
 from collections.abc import Iterator
 from dataclasses import dataclass
 
@@ -11,8 +10,7 @@ from torchfleet.data.places.geometry import km_per_degree, nearest
 from torchfleet.data.places.zone_file import Places
 from torchfleet.data.settings import DEFAULT_ZONES, DataSettings
 from torchfleet.data.trips.spool import Batch
-
-log = logging.getLogger(__name__)
+from torchfleet.support.notes import warn
 
 _CELL_DEGREES = 0.002  # about 200 m: coordinates are counted by cell, so memory is bounded
 _DROPOFF_WEIGHT = 0.05  # of a pickup's: zones are for where vehicles are wanted
@@ -90,6 +88,9 @@ def zone_coordinates(name: str, training: Iterator[Batch], settings: DataSetting
     points, ends = cells.select("lat", "lon").to_numpy() * _CELL_DEGREES, cells["ends"].to_numpy()
     middle = np.quantile(points, 0.5, axis=0, weights=ends, method="inverted_cdf")
     km = np.hypot(*((points - middle) * km_per_degree(middle)).T)
+    if km.min() > settings.radius_km / 2:  # between two cities: take the busiest place's
+        middle = points[ends.argmax()]
+        km = np.hypot(*((points - middle) * km_per_degree(middle)).T)
     edge = np.quantile(km, _CORE_SHARE, weights=ends, method="inverted_cdf")
     core = km <= max(km.min(), min(1.5 * edge, settings.radius_km))
     centres = _kmeans(points[core], ends[core], settings.zones or DEFAULT_ZONES)
@@ -125,4 +126,4 @@ def _radii(
 
 def _warn_if_fewer(name: str, zones: int, settings: DataSettings) -> None:
     if zones < (settings.zones or 0):
-        log.warning("%s: its places allow only %d of the %d zones.", name, zones, settings.zones)
+        warn(f"{name}: its places allow only {zones} of the {settings.zones} zones.")

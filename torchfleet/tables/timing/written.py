@@ -6,23 +6,45 @@ from datetime import date, datetime, timedelta
 
 import polars as pl
 
+from torchfleet.tables.names import unaccented
 from torchfleet.tables.values import trimmed
 
 NO_DATE = date(1899, 12, 31)  # the day of a bare clock time, as in spreadsheets
 MICROSECONDS = pl.Datetime("us")
 
 _ISO = ("%Y-%m-%d %H:%M:%S", "%Y-%m-%dT%H:%M:%S%.f")
-_MONTHS = ("jan", "feb", "mar", "apr", "may", "jun", "jul", "aug", "sep", "oct", "nov", "dec")
-_PARTS = (
-    r"^(?P<day>.*?)(?:(?:^|[\s,_]+(?:at )?|t)(?P<hour>\d{1,2})[:h](?P<minute>\d\d)"
-    r"(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.? ?m\.?)?\s*(?P<zone>[a-z]{1,4})?"
-    r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?)?$"
+# How each month's name begins, in the languages of western Europe.
+_MONTHS = (
+    *("jan|ene|gen", "fe[bv]", "ma[er]|maa|mr[tz]", "a[pbv]r", "ma[yijg]|mei", "jun|juin|giu"),
+    *("jul|juil|lug", "aug|ao|ago", "se[pt]", "o[ckut]t", "nov", "d[ei][cz]|des"),
 )
+_PARTS = (
+    r"^(?P<day>.*?)(?:(?:^|[\s,_]+(?:at |à |um )?|t)(?P<hour>\d{1,2})[:h](?P<minute>\d\d)"
+    r"(?::(?P<second>\d\d(?:[.,]\d+)?))?\s*(?:(?P<half>[ap])\.? ?m\.?|uhr|h)?"
+    r"\s*(?P<zone>[a-z]{1,4}|[a-z]+/[a-z_/]+)?"
+    r"\s*(?:(?P<sign>[-+])(?P<hours>\d\d?):?(?P<minutes>\d\d)?)?(?: utc)?)?$"
+)
+# Other spellings, and how each becomes one that `_PARTS` reads.
+_RESPELT = (
+    (r"(:\d\d[ a-z.\d]*[-+]\d\d:?\d\d|\dz) ?[(\[].*[)\]]$", "$1"),  # GMT+0200 (CEST)
+    (r" ?[(\[]([a-z_/]+)[)\]]", " $1"),  # 10:00 (CET)
+    (r"(:\d\d(?: ?[a-z]{1,4})?) ?(?:[-\u2013]| to| bis) .*", "$1"),  # an interval
+    (r"(^| )(\d\d?:\d\d)[-\u2013]\d\d?:\d\d$", "$1$2"),
+    (r"^(\d\d?) ?[-\u2013] ?\d\d?$", "$1:00"),  # an interval of whole hours
+    (r"^(\D+\d\d?) (\d\d:\d\d.*) (\d{4})$", "$1 $3 $2"),  # Sun May 12 10:00:00 CEST 2024
+    (r"^(\d\d?/?[a-z]{3}/?\d{2,4}):", "$1 "),  # 12MAY2024:10:00:00
+    (r"^/date\((\d+)[-+\d]*\)/$", "$1"),  # /Date(1715500800000)/
+    (r"^(\d{8})[t :](\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4"),
+    (r"^(\d{8})[t :](\d\d)(\d\d)", "$1 $2:$3"),
+    (r"(\d\d\s+\d\d?)\.(\d\d)\.(\d\d)$", "$1:$2:$3"),
+)
+_UTC = ["z", "utc", "gmt"]
 
 
 def as_times(cells: pl.Series, order_of: Callable[[list[str]], str]) -> pl.DataFrame:
     """Columns `clock`, as written, and `offset`, its seconds ahead of UTC where it says so.
 
+    If any names its clock in another way, as "10:00 EDT" does, that is in a column `zone`.
     `order_of` is asked for "dmy", "mdy" or "ymd" if any date leaves its order open.
     """
     if cells.dtype.is_numeric():
@@ -41,7 +63,7 @@ def as_times(cells: pl.Series, order_of: Callable[[list[str]], str]) -> pl.DataF
     if number.null_count() == len(number):
         return spelt
     counted = _from_numbers(number)
-    return pl.DataFrame([spelt[name].fill_null(counted[name]) for name in spelt.columns])
+    return spelt.with_columns(spelt[name].fill_null(counted[name]) for name in counted.columns)
 
 
 def is_dateless(column: str) -> pl.Expr:
@@ -80,13 +102,13 @@ def read_date(text: str, order: str) -> date | None:
     if not text:
         return NO_DATE
     numbers = re.findall(r"\d+", text)
-    month = next((at + 1 for at, name in enumerate(_MONTHS) if name in text), None)
+    month = _month(text)
     if month and len(numbers) == 2:
         numbers.insert(1, str(month))
         order = "dmy"
     elif len(numbers) == 1 and len(numbers[0]) == 8:
         numbers = [numbers[0][:4], numbers[0][4:6], numbers[0][6:]]
-    if len(numbers) != 3:
+    if len(numbers) != 3 or max(map(len, numbers)) > 4:
         return None
     parts = dict(zip("ymd" if len(numbers[0]) == 4 else order, numbers, strict=True))
     year = int(parts["y"])
@@ -98,15 +120,26 @@ def read_date(text: str, order: str) -> date | None:
         return None
 
 
+def _month(text: str) -> int | None:
+    """The last month named: a weekday comes first, and "mardi" begins as March does."""
+    for word in reversed(re.findall(r"[a-z]{3,}", unaccented(text))):
+        for month, start in enumerate(_MONTHS, 1):
+            if re.match(start, word):
+                return month
+    return None
+
+
 def _is_open(day: str) -> bool:
     return bool(re.fullmatch(r"\D*\d\d?\W+\d\d?\W+\d{2,4}\W*", day))
 
 
 def _tidy(cells: pl.Series) -> pl.Series:
     text = trimmed(cells).str.normalize("NFKC").str.to_lowercase()
-    text = text.str.replace(r"(:\d\d) ?[-\u2013] .*|(^\d\d?:\d\d)-\d\d?:\d\d$", "$1$2")  # intervals
-    text = text.str.replace(r"^(\d{8})[t ](\d\d)(\d\d)(\d\d)", "$1 $2:$3:$4")
-    return text.str.replace(r"(\d\d\s+\d\d?)\.(\d\d)\.(\d\d)$", "$1:$2:$3")
+    if text.str.contains(r"^[\d/.-]{6,10}[ t]\d\d?:\d\d(?::\d\d)?(?: [ap]m)?$").all():
+        return text
+    for spelling, usual in _RESPELT:
+        text = text.str.replace(spelling, usual)
+    return text
 
 
 def _from_text(text: pl.Series, order_of: Callable[[list[str]], str]) -> pl.DataFrame:
@@ -126,15 +159,17 @@ def _from_text(text: pl.Series, order_of: Callable[[list[str]], str]) -> pl.Data
     valid = (seconds <= 86400) & (number("minute") < 60) & (number("second") < 61)
     midnight = pl.col("day").replace_strict(pl.Series(days, dtype=pl.String), dates, default=None)
     ahead = 3600 * number("hours") + 60 * number("minutes")
-    stated = pl.col("sign").is_not_null() | pl.col("zone").is_in(["z", "utc", "gmt"])
-    return parts.select(
+    stated = pl.col("sign").is_not_null() | pl.col("zone").is_in(_UTC)
+    times = parts.select(
         clock=pl.when(valid).then(
             midnight.cast(MICROSECONDS) + (1e6 * seconds).round().cast(pl.Duration("us"))
         ),
         offset=pl.when(stated)
         .then(pl.when(pl.col("sign") == "-").then(-ahead).otherwise(ahead))
         .cast(pl.Int32),
+        zone=pl.when(~stated).then("zone"),
     )
+    return times if times["zone"].count() else times.drop("zone")
 
 
 def _from_numbers(numbers: pl.Series) -> pl.DataFrame:
@@ -164,7 +199,7 @@ def _from_numbers(numbers: pl.Series) -> pl.DataFrame:
         pl.when(digits.str.len_bytes() == size).then(
             digits.str.pad_end(14, "0").str.to_datetime("%Y%m%d%H%M%S", strict=False)
         )
-        for size in (8, 12, 14)
+        for size in (8, 10, 12, 14)
     ]
     counted = pl.coalesce(unix, seconds.round() * 1e6).round().cast(pl.Int64).cast(MICROSECONDS)
     written = pl.coalesce(packed).cast(MICROSECONDS)

@@ -1,60 +1,12 @@
-"""Settling what one value leaves open, from the rest of its table: decimals and date order.
-
-Nothing is guessed. If the table does not tell, the error names the option that does.
-"""
+"""Telling day from month. If nothing settles it, the error names the option that does."""
 
 import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 
-import polars as pl
-
 from torchfleet.support.errors import InputError
-from torchfleet.tables.times import possible_orders, read_date
-from torchfleet.tables.values import as_numbers, decimal_marks
-
-_MARKS = {"point": ".", "comma": ",", None: None}
-
-
-def read_numbers(
-    columns: dict[str, pl.Series], given: str | None, shown: set[str], place: Callable[[str], str]
-) -> dict[str, pl.Series]:
-    """Finite floats or nulls. `shown` gathers the decimal marks that a table's values prove."""
-    text = {role: cells.cast(pl.String) for role, cells in columns.items() if _is_text(cells)}
-    numbers = {
-        role: text.get(role, cells).cast(pl.Float64, strict=False)
-        for role, cells in columns.items()
-    }
-    awkward = any(numbers[role].null_count() > text[role].null_count() for role in text)
-    if awkward or "," in {_MARKS[given], *shown}:
-        own = {role: decimal_marks(cells) for role, cells in text.items()}
-        shown.update(*own.values())
-        for role, cells in text.items():
-            mark = _MARKS[given] or _only_mark(place(role), cells, own[role] or shown)
-            numbers[role] = as_numbers(cells, mark)
-    return {role: _finite(values) for role, values in numbers.items()}
-
-
-def _is_text(cells: pl.Series) -> bool:
-    return not cells.dtype.is_numeric() and cells.dtype not in (pl.Null, pl.Boolean)
-
-
-def _finite(numbers: pl.Series) -> pl.Series:
-    finite = numbers.abs() < 1e30  # in 32 bits too
-    return numbers if finite.all() else numbers.set(~finite.fill_null(True), None)
-
-
-def _only_mark(place: str, cells: pl.Series, shown: set[str]) -> str:
-    if len(shown) == 1:
-        return next(iter(shown))
-    doubtful = cells.filter(cells.str.contains(r"^\D*[1-9]\d{0,2},\d{3}\D*$"))
-    if len(doubtful):
-        raise InputError(
-            f'{place}: cannot tell whether the comma of "{doubtful[0]}" marks decimals or '
-            "thousands.\nPass --decimal comma or --decimal point."
-        )
-    return "."
+from torchfleet.tables.timing.written import possible_orders, read_date
 
 
 @dataclass
@@ -65,6 +17,7 @@ class DateOrder:
     given: str | None
     scan: Callable[[], list[str]]  # every date in the table that does not show its order
     others: Iterator["DateOrder"]  # of the tables read with it
+    guessed: Callable[[str], None]  # is told of an order that the table's own dates leave open
     _proven: str | None = None
 
     def settle(self, column: str, days: list[str]) -> str:
@@ -76,9 +29,12 @@ class DateOrder:
         orders = possible_orders(days)
         if self._proven or not _proves(days, orders):
             days, orders = self._all_days, possible_orders(self._all_days)
+        hint = None
         if len(orders) > 1:
+            hint = "the file's name suggests"
             orders = [order for order in orders if self._is_in_name(days, order)] or orders
         if len(orders) > 1:
+            hint = "in the files read with it"
             orders = [order for order in orders if order == self._of_others] or orders
         if len(orders) != 1:
             cause = "every date fits both" if orders else "neither order fits every date"
@@ -87,6 +43,13 @@ class DateOrder:
             raise InputError(
                 f'{self.name}: cannot tell day from month in "{column}" '
                 f"({cause}, e.g. {example}).\nPass {options}."
+            )
+        if not hint and _read_otherwise(days, orders[0]):
+            hint = "is usual for dates so written"
+        if hint:
+            self.guessed(
+                f'the dates of "{column}" are read as {orders[0]}, as {hint}. '
+                "--date-order says otherwise."
             )
         self._proven = orders[0]
         return orders[0]
@@ -112,3 +75,10 @@ class DateOrder:
 def _proves(days: list[str], orders: list[str]) -> bool:
     """Whether one order fits, and not just because the dates read alike either way."""
     return len(orders) == 1 and any(read_date(day, "dmy") != read_date(day, "mdy") for day in days)
+
+
+def _read_otherwise(days: list[str], order: str) -> bool:
+    """Whether day and month could change places in every date, and would change one."""
+    other = "dmy" if order != "dmy" else "mdy"
+    dates = [(read_date(day, order), read_date(day, other)) for day in days]
+    return all(turned for _, turned in dates) and any(read != turned for read, turned in dates)

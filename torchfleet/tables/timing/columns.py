@@ -1,0 +1,239 @@
+"""A table's columns of times, put on their days and moved to the local clock."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+
+import polars as pl
+
+from torchfleet.tables.layout import Layout
+from torchfleet.tables.names import plain, words
+from torchfleet.tables.timing.clocks import (
+    LOCAL,
+    Clock,
+    clock_above,
+    clock_in,
+    clock_of_cell,
+    is_about_clocks,
+)
+from torchfleet.tables.timing.date_order import DateOrder
+from torchfleet.tables.timing.written import MICROSECONDS, NO_DATE, as_times, is_dateless
+from torchfleet.tables.values import trimmed
+
+Rows = Sequence[Sequence[str]]
+
+_MOST_CLOCKS = 100  # in one column
+_DATE_PARTS = (("year", "yr"), ("month", "mo"), ("day", "dy"))
+
+
+@dataclass(eq=False, kw_only=True)
+class TimeColumns:
+    """Reads the times of one table.
+
+    A time is on the first clock named by: the user, the value itself, the name of its column or
+    of its date's, a column of time zones, the row under the header, or the rows above it.
+    """
+
+    layout: Layout
+    names: Sequence[str]
+    roles: Mapping[str, int]
+    above: Rows
+    below: Rows
+    local: str | None  # the time zone to move to
+    given: Mapping[str, str]  # role -> clock
+    order: DateOrder
+    say: Callable[[str, str, bool], None]  # (topic, message, whether it is a warning)
+
+    @cached_property
+    def helpers(self) -> list[int]:
+        """The columns without a role that are needed to read the times."""
+        return [*self._zone_columns, *self._date_parts] if self._times else []
+
+    def read(self, cells: pl.DataFrame) -> dict[str, pl.Series]:
+        """Each time; where its clock is known, with `ROLE_offset` and `ROLE_written` too."""
+        written: dict[str, pl.DataFrame] = {}
+        typed: dict[str, pl.Series] = {}
+        for role in self._times:
+            start = written.get(self.layout.vocabulary[role].follows)
+            written[role] = self._on_day(role, self._parse(role, cells), cells, start)
+            typed |= self._moved(role, written[role], cells)
+        return typed
+
+    @cached_property
+    def _times(self) -> list[str]:
+        timed = (role for role in self.layout.roles if self.layout.vocabulary[role].kind == "time")
+        return [role for role in timed if role in self.roles]
+
+    @cached_property
+    def _zone_columns(self) -> list[int]:
+        def holds_clocks(at: int) -> bool:
+            cells = {row[at] for row in self.below if at < len(row)}
+            return any(clock_of_cell(cell, self.local) for cell in cells)
+
+        named = (at for at, name in enumerate(self.names) if is_about_clocks(name))
+        return [at for at in named if at not in self.roles.values() and holds_clocks(at)]
+
+    @cached_property
+    def _date_parts(self) -> list[int]:
+        """The columns of year, month and day, if the last of them was taken for a date."""
+        columns = {plain(name): at for at, name in enumerate(self.names)}
+        found = [columns[name] for names in _DATE_PARTS for name in names if name in columns]
+        if len(found) != 3 or found[2] not in self.roles.values():
+            return []
+        has_dates = any(len(cell) > 7 for row in self.below for cell in self._own_cells(row))
+        return [] if has_dates else found
+
+    def _own_cells(self, row: Sequence[str]) -> list[str]:
+        roles = (r for r in self.roles if self.layout.vocabulary[r].kind in ("time", "date"))
+        cells = (row[self.roles[role]] for role in roles if self.roles[role] < len(row))
+        return [cell for cell in cells if not cell[:3].count(":")]
+
+    def _column(self, role: str) -> str:
+        return self.names[self.roles[role]]
+
+    def _parse(self, role: str, cells: pl.DataFrame) -> pl.DataFrame:
+        """`clock`, as written, and any `offset` or `zone` that the values give."""
+        values = cells[str(self.roles[role])]
+        if self.roles[role] in self._date_parts:
+            parts = (pl.col(str(at)).cast(pl.String).str.strip_chars() for at in self._date_parts)
+            values = cells.select(pl.concat_str(parts, separator="-")).to_series()
+        if values.dtype != pl.Date and not isinstance(values.dtype, pl.Datetime):
+            return as_times(values, partial(self.order.settle, self._column(role)))
+        offset = None
+        if getattr(values.dtype, "time_zone", None):
+            values, offset = values.dt.convert_time_zone("UTC").dt.replace_time_zone(None), 0
+        times = values.cast(MICROSECONDS, strict=False).to_frame("clock")
+        return times.with_columns(offset=pl.lit(offset, pl.Int32))
+
+    def _day_role(self, role: str) -> str | None:
+        return next((day for day in self.layout.vocabulary[role].days if day in self.roles), None)
+
+    def _on_day(
+        self, role: str, times: pl.DataFrame, cells: pl.DataFrame, start: pl.DataFrame | None
+    ) -> pl.DataFrame:
+        """Put bare times of day on the day of their own date, or else just after their start."""
+        day_role = self._day_role(role)
+        if (day_role is None and start is None) or not times.select(is_dateless("clock").any())[
+            0, 0
+        ]:
+            return times
+        time_of_day = pl.col("clock") - pl.lit(NO_DATE).cast(MICROSECONDS)
+        if day_role is not None:
+            days = self._parse(day_role, cells)["clock"]
+            dated = pl.lit(days).dt.truncate("1d") + time_of_day
+        else:
+            assert start is not None
+            dated = pl.lit(start["clock"]).dt.truncate("1d") + time_of_day
+            overnight = is_dateless("clock") & (dated < pl.lit(start["clock"]))
+            dated = pl.when(overnight).then(dated + pl.duration(days=1)).otherwise(dated)
+            if times.select(overnight.any()).item():
+                message = (
+                    f'"{self._column(role)}" has no dates, so a time before its start is read as '
+                    "the next day's."
+                )
+                self.say("overnight", message, True)
+        return times.with_columns(
+            clock=pl.when(is_dateless("clock")).then(dated).otherwise("clock")
+        )
+
+    def _moved(self, role: str, times: pl.DataFrame, cells: pl.DataFrame) -> dict[str, pl.Series]:
+        written, offset = times["clock"], self._offsets(role, times, cells)
+        if not offset.count():
+            return {role: written}
+        if self.local is None:
+            if (offset == 0).all():
+                self.say("utc", "times are in UTC, and so are its days. Pass --timezone.", True)
+            else:
+                self.say("kept", "times stay on the file's own clock, with no --timezone.", False)
+            return {role: written, f"{role}_offset": offset}
+        utc = pl.col("written") - pl.duration(seconds="offset")
+        local = utc.dt.replace_time_zone("UTC").dt.convert_time_zone(self.local)
+        local = local.dt.replace_time_zone(None)
+        moved = pl.DataFrame({"written": written, "offset": offset}).select(
+            local.fill_null(pl.col("written")).alias(role),
+            (local - utc).dt.total_seconds().cast(pl.Int32).alias(f"{role}_offset"),
+            pl.col("written").alias(f"{role}_written"),
+        )
+        return moved.to_dict()
+
+    def _offsets(self, role: str, times: pl.DataFrame, cells: pl.DataFrame) -> pl.Series:
+        """The seconds by which each time is ahead of UTC; null for one on the local clock."""
+        written, offset = times["clock"], times["offset"]
+        chosen = next((self.given[r] for r in (role, *self._times) if r in self.given), None)
+        if chosen is not None:
+            return (clock_of_cell(chosen, self.local) or LOCAL).offsets(written, self.local)
+        if offset.count() >= written.count() or times.select(is_dateless("clock").all()).item():
+            return offset if offset.count() else self._of_profile(role, offset)
+        if "zone" in times:
+            return offset.fill_null(self._by_row(role, written, times["zone"], "its values say"))
+        clock, source = self._named(role)
+        if source != "its name says" and self._zone_columns:
+            own = words(self._column(role))
+            at = max(self._zone_columns, key=lambda at: len(own & words(self.names[at])))
+            zones = trimmed(cells[str(at)])
+            return offset.fill_null(self._by_row(role, written, zones, f'"{self.names[at]}" says'))
+        return offset.fill_null(self._on(role, written, clock, source))
+
+    def _named(self, role: str) -> tuple[Clock | None, str]:
+        """The clock of a whole column, and what names it."""
+        follows = self.layout.vocabulary[role].follows
+        for named in (role, self._day_role(role)):
+            if named and (clock := clock_in(self._column(named), self.local)):
+                return clock, "its name says"
+        under = [cell for row in self.below[:1] for cell in row[self.roles[role] :][:1]]
+        if under and not under[0][:1].isdigit() and (clock := clock_in(under[0], self.local)):
+            return clock, "the row under its name says"
+        if clock := clock_above(self.above, self.local):
+            return clock, "the rows above the table say"
+        if follows in self.roles and (clock := self._named(follows)[0]):
+            return clock, f'"{self._column(follows)}" is'
+        return None, ""
+
+    def _of_profile(self, role: str, offset: pl.Series) -> pl.Series:
+        clock, _ = self._named(role)
+        if clock not in (None, LOCAL):
+            message = f'"{self._column(role)}" has no dates, so it cannot be moved to local time.'
+            self.say("dateless", message, True)
+        return offset
+
+    def _by_row(self, role: str, written: pl.Series, zones: pl.Series, source: str) -> pl.Series:
+        offset = LOCAL.offsets(written, self.local)
+        for zone in zones.drop_nulls().unique(maintain_order=True).head(_MOST_CLOCKS):
+            if clock := clock_of_cell(zone, self.local):
+                rows = (zones == zone).arg_true()
+                offset.scatter(rows, self._on(role, written.gather(rows), clock, source))
+            else:
+                message = (
+                    f'the clock "{zone}" is not known, so "{self._column(role)}" is read as local '
+                    f"time. Pass --clocks {role}=ZONE if it is not."
+                )
+                self.say("unknown clock", message, True)
+        return offset
+
+    def _on(self, role: str, written: pl.Series, clock: Clock | None, source: str) -> pl.Series:
+        """The offsets of times on `clock`, with a word on how they were read."""
+        column = f'"{self._column(role)}"'
+        if clock is None:
+            message = (
+                f"{column} names no clock, so it is read as local time. "
+                f"If it is not, name one, as in --clocks {role}=UTC."
+            )
+            self.say("no clock", message, False)
+            return LOCAL.offsets(written, self.local)
+        offset = clock.offsets(written, self.local)
+        if self._ignores_summer(clock, written):
+            message = (
+                f"{column} is read as {clock.label} all year, as {source}. If it follows the "
+                f"changes of the local clock, pass --clocks {role}=local."
+            )
+            self.say(f"fixed {clock.label}", message, True)
+        elif clock != LOCAL:
+            self.say(clock.label, f"{column} is read as {clock.label}, as {source}.", False)
+        return offset
+
+    def _ignores_summer(self, clock: Clock, written: pl.Series) -> bool:
+        """Whether a fixed clock is just an hour from the local one, as in the other season."""
+        if self.local is None or clock.seconds is None or clock.label == "UTC":
+            return False
+        local = Clock(self.local, zone=self.local).offsets(written, None)
+        return bool(((local - clock.seconds).abs() == 3600).any())
