@@ -2,7 +2,7 @@
 
 All three act on the same learned values, in the same simulator, on the same sampled days. The
 exact solvers play the first few days only; their time per day does not depend on the count.
-It runs on CUDA where there is one. OR-Tools (`pip install ortools`) is left out if it is missing.
+OR-Tools (`pip install ortools`) is left out if it is missing.
 """
 
 import argparse
@@ -10,10 +10,11 @@ import importlib.util
 
 import numpy as np
 import torch
-from common import announce, peak_gb, real_input, timed
+from common import add_clock_option, announce, peak_gb, real_input, timed
 
 import torchfleet as tf
 from torchfleet.model.network import PLUGGED
+from torchfleet.simulate.batches import LARGEST_BATCH
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.step.exact import straight_pieces
 from torchfleet.uncertainty.days import DaySampler
@@ -28,6 +29,7 @@ class MinCostFlow:
         from ortools.graph.python import min_cost_flow
 
         self.adp, self.library = adp, min_cost_flow
+        self.solving = 0.0  # seconds inside its solves
 
     def act(self, observation):
         network = observation.network
@@ -63,7 +65,9 @@ class MinCostFlow:
             added = solver.add_arcs_with_capacity_and_unit_cost(tail, head, most.astype(int), costs)
             supply = np.concatenate([idle[idle > 0], on_the_way, [-network.vehicles]])
             solver.set_nodes_supplies(np.concatenate([cell[idle > 0], group, [sink]]), supply)
-            assert solver.solve() == solver.OPTIMAL
+            status, seconds = timed(solver.solve)
+            assert status == solver.OPTIMAL
+            self.solving += seconds
             flow[way, day, zone, route, level] = solver.flows(added[: len(way)])
         return tf.Action.of_flows(*torch.from_numpy(flow))
 
@@ -77,39 +81,56 @@ def play(policy, network, days):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoint", help="an adp trained on sf10.npz; else one is trained")
-    parser.add_argument("--days", type=int, default=128)
+    parser.add_argument("--days", type=int, default=LARGEST_BATCH)
     parser.add_argument("--exact-days", type=int, default=12)
-    parser.add_argument("--threads", type=int, default=1)
-    parser.add_argument("--device", default="auto")
+    parser.add_argument("--threads", type=int, default=2, help="to set against one thread")
+    add_clock_option(parser)
     options = parser.parse_args()
-    announce(options.threads)
+    announce(1)
 
     city = tf.read_city(real_input("cases/sf10.npz"))
     forecaster = tf.Seasonal().fit(city.training)
     adp = tf.load_policy(options.checkpoint) if options.checkpoint else None
-    adp = adp or tf.ADP().fit(city.training, None, forecaster, device=options.device)
-    sampler = DaySampler.of(forecaster, city, None, 0, options.device)
+    adp = adp or tf.ADP().fit(city.training, None, forecaster, device="cpu")
+    sampler = DaySampler.of(forecaster, city, None, 0, "cpu")
     network, days = sampler.network, sampler.draw(options.days, "benchmark")
-    host, few = network.to("cpu"), days[: options.exact_days]
+    few = days[: options.exact_days]
+    play(adp, network, days[:2])  # kernels are compiled or loaded on first use
 
-    play(adp, network, days[:2])  # routes are built on first use
-    peers = {"HiGHS": adp.with_solver("exact")}
+    # The batched solver runs before and after its peer, so that both see the same machine.
+    profit, before = play(adp, network, days)
+    best, slow = play(adp.with_solver("exact"), network, few)
+    fast = (before + play(adp, network, days)[1]) / 2
+    print(f"batched: {1000 * fast:.2f} ms a day over {len(days)} days")
+    print(f"HiGHS: {1000 * slow:.0f} ms a day; batched is {slow / fast:.0f} times as fast")
+    print(
+        f"  and earns {profit[: len(few)].sum() / best.sum():.2%} of its profit on {len(few)} days"
+    )
+
+    if options.threads > 1:
+        speed_up = np.median([on_threads(adp, network, days, options.threads) for _ in range(5)])
+        print(f"{options.threads} threads are {speed_up:.2f} times as fast as one")
     if importlib.util.find_spec("ortools"):
-        peers["OR-Tools"] = MinCostFlow(adp)
-    # The batched solver runs before and after each peer, so that both see the same machine.
-    runs, exact = [play(adp, network, days)], {}
-    for name, peer in peers.items():
-        exact[name] = play(peer, host, few)
-        runs.append(play(adp, network, days))
-    profit, seconds = runs[0][0], np.median([run[1] for run in runs])
+        one_day_alone(adp, network, few)
+    print(f"peak memory {peak_gb():.2f} GB")
 
-    print(f"batched on {network.device}: {1000 * seconds:.1f} ms a day over {len(days)} days")
-    for name, (best, slow) in exact.items():
-        share = profit[: len(few)].sum() / best.sum()
-        print(f"{name}: {1000 * slow:.0f} ms a day; batched is {slow / seconds:.1f} times as fast")
-        print(f"  and earns {share:.2%} of its profit on the same {len(few)} days")
-    alone = play(adp, network, days[:1])[1] / network.steps
-    print(f"one day alone: {1000 * alone:.1f} ms a decision; peak memory {peak_gb():.2f} GB")
+
+def on_threads(adp, network, days, threads):
+    """How many times as fast as one thread they are."""
+    _, alone = play(adp, network, days)
+    torch.set_num_threads(threads)
+    _, together = play(adp, network, days)
+    torch.set_num_threads(1)
+    return alone / together
+
+
+def one_day_alone(adp, network, days):
+    peer, ours = MinCostFlow(adp), []
+    for row in range(len(days)):
+        ours.append(play(adp, network, days[row : row + 1])[1])
+        play(peer, network, days[row : row + 1])
+    print(f"one day alone: {1000 * np.mean(ours):.0f} ms, simulator included")
+    print(f"  OR-Tools' solves alone: {1000 * peer.solving / len(days):.0f} ms")
 
 
 if __name__ == "__main__":

@@ -16,11 +16,17 @@ def real_input(relative):
     return Path(folder, relative)
 
 
+def add_clock_option(parser):
+    """Offer `--cpu-time`, which `timed` then follows."""
+    parser.add_argument("--cpu-time", action="store_true", help="for a machine with other work")
+
+
 def timed(work):
     """What `work()` returns, and the seconds it took."""
-    start = time.perf_counter()
+    clock = time.process_time if "--cpu-time" in sys.argv else time.perf_counter
+    start = clock()
     result = work()
-    return result, time.perf_counter() - start
+    return result, clock() - start
 
 
 def peak_gb():

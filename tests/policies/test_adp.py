@@ -105,7 +105,8 @@ def test_training_and_evaluation_never_read_a_tensor_on_the_host():
     city, fleet = toy_city(steps=2), toy_fleet(3)
     adp = ADP(**QUICK | {"rounds": 1, "iterations": 1}).fit(city, fleet)
     sampler = DaySampler.of(None, city, fleet, 0, "cpu")
-    _, profit = adp._round(sampler.network.to("meta"), sampler.draw(2), None, sampler.generator())
+    network, days = sampler.network.to("meta"), sampler.draw(2).to("meta")
+    _, profit = adp._round(network, days, None, sampler.generator())
     assert profit.is_meta
     assert adp._values.slopes.is_meta
 

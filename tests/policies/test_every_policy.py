@@ -48,7 +48,7 @@ def actions(policy, network, days):
     steps = []
 
     def watch(_, action):
-        steps.append(torch.cat([part.flatten(1) for part in vars(action).values()], 1))
+        steps.append(torch.cat([part.flatten(1) for part in vars(action.dense()).values()], 1))
 
     simulate(policy, network, days, watch=watch)
     return torch.stack(steps, 1)

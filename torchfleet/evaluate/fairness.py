@@ -5,8 +5,8 @@ import math
 import torch
 from torch import Tensor
 
+from torchfleet.model.listed import AnyAction
 from torchfleet.model.policy import Observation
-from torchfleet.model.state import Action
 
 LOW_CHARGE = 0.2  # one threshold for all policies, so that their figures compare
 
@@ -17,16 +17,16 @@ class FairnessMeter:
     def __init__(self) -> None:
         self._steps: list[Tensor] = []  # each [measure, batch]
 
-    def __call__(self, observation: Observation, action: Action) -> None:
+    def __call__(self, observation: Observation, action: AnyAction) -> None:
         """Count one step."""
         network, idle = observation.network, observation.state.idle
         low = slice(math.ceil(LOW_CHARGE * (network.levels - 1) - 1e-9))
-        moved = action.relocate.sum(3, dtype=idle.dtype)
-        low_moved = action.relocate[..., low].sum(3, dtype=idle.dtype)
+        _, moved = action.by_pair()
+        low_served, low_moved = action.by_pair(below_level=low.stop)
 
         # A low vehicle that is given a rider counts as vacant, and any on a plug as needing it.
         unplugged = idle - action.charge - action.discharge
-        waiting = unplugged[..., low].sum(2) - action.serve[..., low].sum((2, 3))
+        waiting = unplugged[..., low].sum(2) - low_served.sum(2)
         vacant = unplugged.sum(2) - waiting
         needing_plugs = action.charge.sum(2) + waiting + low_moved.sum(1) - low_moved.sum(2)
 

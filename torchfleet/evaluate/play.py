@@ -9,9 +9,9 @@ from torch import Tensor
 
 from torchfleet.evaluate.fairness import FairnessMeter
 from torchfleet.model.days import Days
+from torchfleet.model.listed import AnyAction
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation, Policy
-from torchfleet.model.state import Action
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.adp.values import Values
 from torchfleet.simulate.batches import days_per_batch
@@ -50,11 +50,13 @@ def play(
     ledgers, start = [], None
     count_type = torch.int16 if network.vehicles < 2**15 else torch.int32
 
-    def watch(observation: Observation, action: Action) -> None:
+    def watch(observation: Observation, action: AnyAction) -> None:
         meters[-1](observation, action)
-        relocations.add_(action.relocate.sum(0, dtype=torch.int32).sum(2))
+        relocations.add_(action.by_pair()[1].sum(0))
         if keep_actions:
-            actions[-1].append({k: v.to("cpu", count_type) for k, v in vars(action).items()})
+            actions[-1].append(
+                {k: v.to("cpu", count_type) for k, v in vars(action.dense()).items()}
+            )
         advance(len(action.charge))
 
     with progress(f"Playing {name}", len(days) * network.steps) as advance:

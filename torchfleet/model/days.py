@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from datetime import date, timedelta
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -51,6 +52,11 @@ class History:
             yesterday=_yesterdays(city),
             covariates=torch.tensor(np.stack(covariates, -1)).float() if covariates else None,
         )
+
+    @cached_property
+    def pickups(self) -> Tensor:
+        """`[batch, steps so far, zone]`: the demand by origin."""
+        return self.demand.sum(3, dtype=torch.float32)
 
     def rows(self, rows: Sequence[int] | Tensor) -> History:
         """Some days of the batch, which may repeat."""
@@ -101,15 +107,31 @@ class Days:
 
     def outcome(self, step: int) -> Outcome:
         """What happens at `step`."""
-        parts = self.demand, self.free_plugs, self.buy_price, self.sell_price, self.chance
-        return Outcome(*(part[:, step] for part in parts))
+        return Outcome(
+            demand=self.demand.select(1, step),
+            free_plugs=self.free_plugs.select(1, step),
+            buy_price=self.buy_price.select(1, step),
+            sell_price=self.sell_price.select(1, step),
+            chance=self.chance.select(1, step),
+        )
 
     def history(self, step: int) -> History:
         """All that a policy may know at `step`."""
-        demand, free, observed = (
-            part[:, : step + 1] for part in (self.demand, self.free_plugs, self.observed)
+        history = History(
+            dates=self.dates,
+            demand=self.demand[:, : step + 1],
+            free_plugs=self.free_plugs[:, : step + 1],
+            observed=self.observed[:, : step + 1],
+            yesterday=self.yesterday,
+            covariates=self.covariates,
         )
-        return History(self.dates, demand, free, observed, self.yesterday, self.covariates)
+        vars(history)["pickups"] = self.pickups[:, : step + 1]  # summed once a day, not once a step
+        return history
+
+    @cached_property
+    def pickups(self) -> Tensor:
+        """`[batch, step, zone]`: the demand by origin."""
+        return self.demand.sum(3, dtype=self.demand.dtype).float()
 
 
 def days_of(city: City, network: Network, fleet: Fleet | None = None, seed: int = 0) -> Days:

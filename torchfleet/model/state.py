@@ -60,6 +60,15 @@ class Action:
     charge: Tensor  # [batch, zone, level]
     discharge: Tensor  # [batch, zone, level]
 
+    def dense(self) -> Action:
+        """Itself, where a `ListedAction` would be written out."""
+        return self
+
+    def by_pair(self, below_level: int | None = None) -> tuple[Tensor, Tensor]:
+        """The vehicles `[batch, origin, destination]` that serve, and those that relocate."""
+        served = self.serve[..., :below_level].sum(3, dtype=torch.int32)
+        return served, self.relocate[..., :below_level].sum(3, dtype=torch.int32)
+
     @classmethod
     def of_flows(cls, limited: Tensor, unlimited: Tensor) -> Action:
         """From the vehicles `[batch, zone, route, level]` on each route's two ways."""

@@ -5,7 +5,7 @@ import torch
 from torchfleet.model.network import Network
 
 _HOST_BYTES = 1.5e9
-_LARGEST_BATCH = 128  # on a CPU, more days than this only fall out of the cache
+LARGEST_BATCH = 128  # on a CPU, more days than this only fall out of the cache
 
 
 def days_per_batch(network: Network, *, keeping_states: bool = False) -> int:
@@ -29,4 +29,4 @@ def _fitting(network: Network, bytes_each: int) -> int:
     if network.device.type == "cuda":
         free, _ = torch.cuda.mem_get_info(network.device)
         return max(1, int(free / 2 / bytes_each))
-    return max(1, min(_LARGEST_BATCH, int(_HOST_BYTES / bytes_each)))
+    return max(1, min(LARGEST_BATCH, int(_HOST_BYTES / bytes_each)))

@@ -3,16 +3,19 @@
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
+from typing import Any
 
 import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days, Outcome
+from torchfleet.model.listed import ListedAction, action_of
 from torchfleet.model.network import CHARGE, LEVEL_BITS, LEVEL_PARTS, Network, Routes
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.queue import serve_oldest
 from torchfleet.model.state import Action, FleetState
 from torchfleet.simulate.accounts import Activity, account_for
+from torchfleet.simulate.compiled import step_listed
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
 from torchfleet.support.memory import reuse_freed_memory
@@ -51,9 +54,9 @@ def simulate(
     days: Days,
     *,
     start: FleetState | None = None,
-    watch: Callable[[Observation, Action], None] | None = None,
+    watch: Callable[[Observation, Any], None] | None = None,
 ) -> Rollout:
-    """Play `days` under `policy`, showing each decision to `watch`."""
+    """Play `days` under `policy`, showing each observation and its `AnyAction` to `watch`."""
     reuse_freed_memory()
     days = days.to(network.device)
     state = start or FleetState.at_rest(network, days.start)
@@ -62,16 +65,25 @@ def simulate(
     broken: list[Tensor] = []
     while state.step < network.steps:
         observation = observe(network, state, days)
-        action = well_formed(policy.act(observation), observation)
-        broken.append(violations(action, observation))
+        action = action_of(policy, observation)
+        outcome = days.outcome(state.step)
+        if isinstance(action, ListedAction):
+            after, entry, verdict = step_listed(network, state, action, outcome)
+        else:
+            action = well_formed(action, observation)
+            verdict = violations(action, observation)
+            after, entry = step(network, state, action, outcome)
         # Reading the verdict would stall a GPU, so there it waits for the end of the day.
-        if network.device.type == "cpu":
-            reject_broken(broken[-1][None], days.dates, state.step)
+        if verdict.is_cpu:
+            reject_broken(verdict[None], days.dates, state.step)
+        else:
+            broken.append(verdict)
         if watch is not None:
             watch(observation, action)
-        state, entry = step(network, state, action, days.outcome(state.step))
+        state = after
         entries.append(entry)
-    reject_broken(torch.stack(broken), days.dates, first_step)
+    if broken:
+        reject_broken(torch.stack(broken), days.dates, first_step)
     return Rollout(Ledger.join(entries, partial(torch.stack, dim=1)), state)
 
 
@@ -85,7 +97,7 @@ def step(
     flow = torch.cat([driving, not_driving], 2)
     arriving, plugged = _move(network.routes(state.step), flow, state.arriving, outcome.chance)
 
-    served = action.serve.sum(3, dtype=torch.int32)
+    served, relocated = action.by_pair()
     queue = torch.cat([outcome.demand[:, None], state.waiting], 1)
     waiting, lost = serve_oldest(queue, served, closing=state.step + 1 == network.steps)
 
@@ -98,7 +110,7 @@ def step(
     )
     activity = Activity(
         served=served,
-        relocated=action.relocate.sum(3, dtype=torch.int32),
+        relocated=relocated,
         lost=lost,
         standing=standing.sum(2, dtype=torch.int32),
         plugged_in=torch.stack([action.charge, action.discharge], 1),

@@ -18,7 +18,8 @@ from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 
-_TIE = 1e-3  # of a trip's worth
+TIE = 1e-3  # of a trip's worth
+LEAST_REMAINDER = 0.05  # of a vehicle, for a route to be rounded up
 
 
 @dataclass(frozen=True)
@@ -91,7 +92,7 @@ def _selling_pays(later_value: Tensor, observation: Observation) -> Tensor:
     after = network.routes(step).value_after(later_value)
     staying = after[..., STAY, :] + network.open_reward(step)[:, STAY, None]
     sale = network.plug_reward(observation.buy_price, observation.sell_price)[:, :, DISCHARGE]
-    return sale >= staying - after[..., DISCHARGE, :] - _TIE * network.money_scale
+    return sale >= staying - after[..., DISCHARGE, :] - TIE * network.money_scale
 
 
 def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:
@@ -101,7 +102,7 @@ def _whole_counts(sent: Tensor, vehicles: Tensor, capacity: Tensor) -> Tensor:
     count = sent.floor()
     remainder, order = (sent - count).sort(dim=2, descending=True, stable=True)
     rank = torch.arange(sent.shape[2], device=sent.device)
-    extra = (rank < vehicles - count.sum(2, keepdim=True)) & (remainder > 0.05)
+    extra = (rank < vehicles - count.sum(2, keepdim=True)) & (remainder > LEAST_REMAINDER)
     count = count.int().scatter_add_(2, order, extra.int())
 
     # A drive within the zone needs a request, and a vehicle on a plug needs the plug.

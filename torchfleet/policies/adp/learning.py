@@ -6,18 +6,19 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfleet.model.network import DRIVES
 from torchfleet.model.policy import Observation
 from torchfleet.policies.adp.slopes import fit_slopes
 from torchfleet.policies.adp.values import Values
-from torchfleet.solvers.step.problem import StepPrices, StepProblem, route_values, vehicle_values
+from torchfleet.simulate.trail import Trail
+from torchfleet.solvers.step.compiled.marginals import idle_worth, serving_gain
+from torchfleet.solvers.step.problem import StepPrices, StepProblem
 
 _JITTER = 0.25  # relative spread added to the counts at which slopes are observed
 
 
 def sweep_back(
     values: Values,
-    played: list[Observation],
+    played: Trail,
     price: Callable[[StepProblem], StepPrices],
     rate: float,
     generator: torch.Generator,
@@ -30,31 +31,31 @@ def sweep_back(
     from the evening to the morning. With `overnight`, the morning in turn values what is left at
     midnight.
     """
-    network = played[0].network
-    features = values.features(network, played[-1].history)
+    network, before = played.network, played[-1]
+    features = values.features(network, before.history)
     for step in range(len(played) - 1, -1 if overnight else 0, -1):
-        now, before = played[step], played[step - 1]
-        problem = _jittered(values.problem(now, features), now, generator)
+        now, before = before, played[step - 1]
+        usual = now.state.by_level().sum(0) / (len(features) * network.vehicles)  # [level]
+        problem = _jittered(values.problem(now, features), usual, generator)
         features = values.features(network, before.history)
         if step == 0:  # tomorrow is another day, of which today's features say nothing
             features[..., 1:] = 0
         prices = price(problem)
-        worth = vehicle_values(problem, prices).float()
+        worth = idle_worth(problem, prices)
         if network.patience_steps and step:
             _fit_waiting(values, now, problem, prices, worth, rate)
 
-        usual = now.state.by_level().sum(0) / (len(worth) * network.vehicles)
         gap = worth.mean(0) - values.level[now.step]
         values.level[now.step] += rate * (gap - (gap @ usual)[:, None])
-        idle_worth = (worth - values.level[now.step]) @ usual
-        seen = torch.cat([idle_worth, prices.group[:, : -network.zones].float()], 1)
+        of_zone = (worth - values.level[now.step]) @ usual
+        seen = torch.cat([of_zone, prices.group[:, : -network.zones].float()], 1)
         count = torch.cat([problem.idle.sum(2), problem.on_the_way[:, : -network.zones]], 1)
         fit_slopes(values.slopes[before.step], values.edges, features, count, seen, rate)
     if overnight:
         values.level[network.steps :] = values.level[: network.horizon].clone()
 
 
-def _jittered(problem: StepProblem, now: Observation, generator: torch.Generator) -> StepProblem:
+def _jittered(problem: StepProblem, usual: Tensor, generator: torch.Generator) -> StepProblem:
     """The problem with its counts shaken, so that slopes are seen beside the visited counts too.
 
     Fractional counts also make the duals unique.
@@ -64,12 +65,14 @@ def _jittered(problem: StepProblem, now: Observation, generator: torch.Generator
         noise = torch.randn(2, *count.shape, generator=generator).to(count.device)
         return (count * (1 + _JITTER * noise[0]) + noise[1]).abs()
 
-    # An empty zone gets vehicles charged like the rest of the fleet.
-    idle = problem.idle + 0.01 * now.state.by_level()[:, None] / problem.network.vehicles
-    count = idle.sum(2)
+    # An empty zone gets vehicles charged like one of the fleet, drawn at random.
+    count = problem.idle.sum(2, keepdim=True, dtype=problem.idle.dtype)
+    chance = torch.rand(count.shape, generator=generator).to(count.device)
+    level = torch.searchsorted(usual.cumsum(0)[:-1], chance)
+    idle = problem.idle.float().scatter_add_(2, level, (count == 0).float())
     return replace(
         problem,
-        idle=idle * (shaken(count) / count)[..., None],
+        idle=idle.mul_(shaken(count) / count.clamp(min=1)),
         on_the_way=shaken(problem.on_the_way),
     )
 
@@ -84,9 +87,6 @@ def _fit_waiting(
 ) -> None:
     """A request left waiting is worth the better of serving it next step and leaving it again."""
     network = now.network
-    loss = (route_values(problem, prices)[:, :, DRIVES] - worth[:, :, None]).where(
-        now.state.idle[:, :, None] > 0, -torch.inf
-    )
-    serving = network.limited_reward(now.step)[:, DRIVES] + loss.amax(3)
+    serving = serving_gain(problem, prices, worth, now.state.idle)
     later = torch.maximum(serving[:, None], values.waiting[now.step, 1:]).mean(0)
     values.waiting[now.step - 1, :-1].lerp_(later.float() - network.wait_cost, rate)

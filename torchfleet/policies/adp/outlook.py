@@ -5,18 +5,23 @@ They play the part of the paper's information intervals, without splitting the d
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterable
 from dataclasses import dataclass
+from datetime import date
+from functools import lru_cache
 
+import numpy as np
 import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days, History
+from torchfleet.policies.adp.compiled.outlook import FARTHEST, STEADYING, Pickups, write_features
+from torchfleet.support.kernels import as_array, runs_compiled
 
 FEATURES = 5  # a constant; the weekday's demand in zone and city; today's surprise in both
 
 _SOON_MINUTES, _LATER_MINUTES, _MEMORY_MINUTES = 30, 120, 45
-_STEADYING = 3.0  # requests added to both sides of a ratio, so that quiet zones stay near 1
 
 
 @dataclass(frozen=True)
@@ -29,7 +34,7 @@ class Outlook:
     @classmethod
     def from_days(cls, batches: Iterable[Days], step_minutes: int) -> Outlook:
         """Means over some days; a weekday that they lack gets the mean of all."""
-        by_batch = [(days.dates, days.demand.sum(3).float()) for days in batches]
+        by_batch = [(days.dates, days.pickups) for days in batches]
         pickups = torch.cat([counts for _, counts in by_batch])
         weekdays = [day.weekday() for dates, _ in by_batch for day in dates]
         weekday = torch.tensor(weekdays, device=pickups.device)
@@ -39,6 +44,8 @@ class Outlook:
 
     def features(self, history: History) -> Tensor:
         """`[batch, zone, feature]`, near zero on an average day apart from the constant."""
+        if runs_compiled(self.pickups):
+            return self._compiled_features(history)
         now, device = history.demand.shape[1] - 1, self.pickups.device
         weekday = torch.tensor([day.weekday() for day in history.dates]).to(device)
         soon, later = (
@@ -47,10 +54,10 @@ class Outlook:
         )
         later = later.sum(1, keepdim=True)
 
-        recent = slice(max(0, now + 1 - self._steps(3 * _MEMORY_MINUTES)), now + 1)
+        recent = self._recent(now)
         age = torch.arange(now - recent.start, -1, -1, device=device) * self.step_minutes
         weight = ((-age / _MEMORY_MINUTES).exp() * history.observed[:, recent])[..., None]
-        seen = (history.demand[:, recent].sum(3, dtype=torch.int32) * weight).sum(1)
+        seen = (history.pickups[:, recent] * weight).sum(1)
         usual = (self.pickups[:, recent][weekday] * weight).sum(1)
         ratios = (
             _log_ratio(soon[weekday], soon.mean(0)),
@@ -60,10 +67,34 @@ class Outlook:
         )
         return torch.stack(torch.broadcast_tensors(torch.ones_like(seen), *ratios), 2)
 
+    def _compiled_features(self, history: History) -> Tensor:
+        days, steps_so_far, zones = history.pickups.shape
+        recent = self._recent(steps_so_far - 1)
+        pickups = Pickups(
+            seen=as_array(history.pickups[:, recent], np.float32),
+            observed=as_array(history.observed[:, recent], bool),
+            weekday=_weekdays(history.dates),
+            usual=as_array(self.pickups, np.float32),
+            now=steps_so_far - 1,
+            soon_steps=self._steps(_SOON_MINUTES),
+            later_steps=self._steps(_LATER_MINUTES),
+            fading=math.exp(-self.step_minutes / _MEMORY_MINUTES),
+        )
+        features = np.empty((days, zones, FEATURES), np.float32)
+        write_features(pickups, np.zeros((8, zones + 1)), features)
+        return torch.from_numpy(features)
+
+    def _recent(self, now: int) -> slice:
+        return slice(max(0, now + 1 - self._steps(3 * _MEMORY_MINUTES)), now + 1)
+
     def _steps(self, minutes: int) -> int:
         return max(1, round(minutes / self.step_minutes))
 
 
+@lru_cache(maxsize=8)
+def _weekdays(dates: tuple[date, ...]) -> np.ndarray:
+    return np.array([day.weekday() for day in dates], np.int64)
+
+
 def _log_ratio(found: Tensor, usual: Tensor) -> Tensor:
-    # The clamp keeps a day unlike any in training from being extrapolated to.
-    return ((found + _STEADYING) / (usual + _STEADYING)).log().clamp(-0.8, 0.8)
+    return ((found + STEADYING) / (usual + STEADYING)).log().clamp(-FARTHEST, FARTHEST)

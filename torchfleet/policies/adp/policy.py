@@ -13,9 +13,10 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.listed import AnyAction, ListsDrives
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
-from torchfleet.model.state import Action, FleetState
+from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.outlook import Outlook
 from torchfleet.policies.adp.sampled import TrainedOnSamples
@@ -24,8 +25,9 @@ from torchfleet.policies.adp.warm_start import warm_start
 from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.simulate.trail import Trail
 from torchfleet.solvers.step.batched import solve_batched
+from torchfleet.solvers.step.compiled.rounding import rounded
 from torchfleet.solvers.step.exact import solve_exact
 from torchfleet.solvers.step.problem import StepPrices, StepProblem
 from torchfleet.support.devices import DeviceLike
@@ -40,7 +42,7 @@ _OUTLOOK_DAYS = 168
 _FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
 
 
-class ADP(TrainedOnSamples):
+class ADP(ListsDrives, TrainedOnSamples):
     """Approximate dynamic programming with values that are concave in each zone's vehicles."""
 
     name: ClassVar[str] = "adp"
@@ -93,14 +95,14 @@ class ADP(TrainedOnSamples):
             self._progress_file.unlink(missing_ok=True)
         return self
 
-    def act(self, observation: Observation) -> Action:
+    def choose(self, observation: Observation) -> AnyAction:
         """The moves with the most reward now plus learned value later."""
         values = self.values_for(observation.network)
         features = values.features(observation.network, observation.history)
         problem = values.problem(observation, features)
         if self.solver == "exact":
             return solve_exact(problem).action(observation)
-        return whole_vehicles(solve_batched(problem, self.iterations)[0], observation)
+        return rounded(solve_batched(problem, self.iterations)[0], observation)
 
     def resume_from(self, path: PathLike) -> Self:
         """Let a long `fit` keep its progress in `path`, and take up any it finds there."""
@@ -131,10 +133,8 @@ class ADP(TrainedOnSamples):
         self, network: Network, days: Days, start: FleetState | None, generator: torch.Generator
     ) -> tuple[FleetState, torch.Tensor]:
         """Play `days` and learn from them; gives their end state and mean profit."""
-        played: list[Observation] = []
-        rollout = simulate(
-            self, network, days, start=start, watch=lambda seen, _: played.append(seen)
-        )
+        played = Trail(days)
+        rollout = simulate(self, network, days, start=start, watch=played)
         rate = 3 / (3 + len(self._curve))
         overnight = self.midnight == "tomorrow"
         values = self.values_for(network)

@@ -1,7 +1,13 @@
 """Concave piecewise-linear functions of a count, held as their slopes."""
 
+from functools import cache
+
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchfleet.policies.adp.compiled.slopes import Fit, fit, mix
+from torchfleet.support.kernels import as_array, runs_compiled
 
 _GROWTH = 1.18
 _BAND = 1.2  # segments to either side that an observation speaks for
@@ -34,6 +40,8 @@ def spar(slopes: Tensor, weights: Tensor | None = None) -> Tensor:
 
 def slopes_given(slopes: Tensor, features: Tensor) -> Tensor:
     """`[batch, group, segment]`: `slopes` mixed by `features`, and concave whatever those are."""
+    if runs_compiled(slopes):
+        return torch.from_numpy(mix(as_array(slopes, np.float32), as_array(features, np.float32)))
     return (features.transpose(0, 1) @ slopes).cummin(2).values.transpose(0, 1)
 
 
@@ -45,7 +53,6 @@ def fit_slopes(
     `slopes[group, feature, segment]` moves a share `rate` of the way, in place. The first of the
     `features[batch, group, feature]` is the constant 1.
     """
-    segments = torch.arange(len(edges) - 1, device=edges.device)
     segment = torch.bucketize(count, edges[1:-1].float(), right=True)
     predicted = slopes_given(slopes, features).gather(2, segment[..., None])[..., 0]
     error = seen - predicted
@@ -53,19 +60,43 @@ def fit_slopes(
     weight = count + 1
     error = error - (error * weight).sum(1, keepdim=True) / weight.sum(1, keepdim=True)
 
+    if runs_compiled(slopes) and slopes.is_contiguous():
+        given = Fit(
+            features=as_array(features, np.float32),
+            segment=as_array(segment, np.int64),
+            error=as_array(error, np.float32),
+            near=_nearness(len(edges) - 1, edges.device).numpy(),
+            ridge=_RIDGE * len(count),
+            rate=float(rate),
+        )
+        fit(slopes.numpy(), given)
+    else:
+        _fit_in_tensors(slopes, features, segment, error, rate)
+
+
+@cache
+def _nearness(segments: int, device: torch.device) -> Tensor:
+    """`[segment, segment]`: how much an observation in one speaks for the other."""
+    segment = torch.arange(segments, device=device)
+    return (-0.5 * ((segment[:, None] - segment) / _BAND).square()).clamp(min=-30).exp()
+
+
+def _fit_in_tensors(
+    slopes: Tensor, features: Tensor, segment: Tensor, error: Tensor, rate: float
+) -> None:
     inputs, error = features.transpose(0, 1), error.T[..., None]  # [group, batch, ...]
-    ridge = _RIDGE * len(count) * torch.eye(inputs.shape[2], device=edges.device)
+    ridge = _RIDGE * len(segment) * torch.eye(inputs.shape[2], device=slopes.device)
     ridge[0, 0] = 1e-3
     moments = inputs.mT @ inputs + ridge
     shift = torch.linalg.solve_ex(moments, inputs.mT @ error).result
     error = error - inputs @ shift
 
-    near = (-0.5 * ((segment.T[..., None] - segments) / _BAND).square()).clamp(min=-30).exp()
+    near = _nearness(slopes.shape[2], slopes.device)[segment.T]
     visits = near.sum(1)  # [group, segment]
     level = (near * error).sum(1) / (visits + 1)
     error = error - level.gather(1, segment.T)[..., None]
     tilts = inputs[..., 1:]
     spread = tilts.square().sum(2, keepdim=True).mT @ near
-    tilt = (tilts * error).mT @ near / (spread + _RIDGE * len(count))
+    tilt = (tilts * error).mT @ near / (spread + _RIDGE * len(segment))
     slopes += rate * (shift + torch.cat([level[:, None], tilt], 1))
     slopes[:, 0] = spar(slopes[:, 0], visits + 0.05)

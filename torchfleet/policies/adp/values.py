@@ -11,10 +11,12 @@ from torch import Tensor
 from torchfleet.model.days import History
 from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
+from torchfleet.policies.adp.compiled.framing import frame
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
 from torchfleet.policies.adp.slopes import segment_edges, slopes_given
 from torchfleet.solvers.step.problem import StepProblem
 from torchfleet.support.devices import map_tensors
+from torchfleet.support.kernels import runs_compiled
 
 
 @dataclass(frozen=True)
@@ -62,7 +64,7 @@ class Values:
     def features(self, network: Network, history: History) -> Tensor:
         """`[batch, steps_left * zone, feature]`: what the slopes are conditioned on."""
         by_zone = Outlook(self.pickups, network.step_minutes).features(history)
-        return by_zone.repeat(1, network.horizon, 1)
+        return torch.cat([by_zone] * network.horizon, 1)
 
     def levels_after(self, network: Network, step: int) -> Tensor:
         """`[steps_left, zone, level]`: the level values of arrivals after `step`."""
@@ -72,6 +74,12 @@ class Values:
         """The step problem whose solution is the best action under these values."""
         levels = self.levels_after(observation.network, observation.step)
         slopes = slopes_given(self.slopes[observation.step], features)
+        whole = not (
+            observation.requests.is_floating_point()
+            or observation.state.arriving.is_floating_point()
+        )
+        if whole and runs_compiled(slopes):
+            return frame(observation, levels, slopes, self.edges, self.waiting[observation.step])
         problem = StepProblem.at(observation, levels, slopes, self.edges)
         problem.limited_reward[..., DRIVES] -= self.left_waiting(observation)
         return problem

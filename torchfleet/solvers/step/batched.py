@@ -21,24 +21,26 @@ from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, PLUGGED, STAY
 from torchfleet.solvers.rounding import SoftAction
+from torchfleet.solvers.step import tuning
+from torchfleet.solvers.step.compiled.scaling import solve_compiled
 from torchfleet.solvers.step.curves import SlopeCurve
 from torchfleet.solvers.step.problem import StepPrices, StepProblem
+from torchfleet.support.kernels import runs_compiled
 
-_HOT, _COLD = 0.1, 0.006  # first and last temperature, in trips' worth per doubling of the odds
 _RANGE = 300.0  # of an exponent: a product of three such factors still fits a float64
-SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
-SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration
-OVER_RELAXATION = 1.4  # of a price's step
-_SLACK = 0.1  # vehicles added to both sides of a ratio, to steady it in an empty zone
-_EMPTY_DRIVE_ODDS = -2.0  # doublings against an empty drive, all else being equal
 
 
-@torch.inference_mode()
 def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
     """A nearly optimal plan and its duals. The problem's groups must be zones and arrival steps."""
+    solve = solve_compiled if runs_compiled(problem.idle) else _solve_in_tensors
+    return solve(problem, iterations)
+
+
+@torch.no_grad()
+def _solve_in_tensors(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
     scaling = _Scaling(problem)
     price, slope = scaling.first_guess()
-    for temperature in cooling(iterations, problem.network.money_scale):
+    for temperature in tuning.cooling(iterations, problem.network.money_scale):
         flows = scaling.spread_vehicles(price, slope, temperature)
         price = scaling.raise_full_routes(price, flows, temperature)
         price, slope = scaling.follow_value_curves(price, slope, flows, temperature)
@@ -49,12 +51,6 @@ def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, St
         later_value=problem.level_value,
     )
     return plan, StepPrices(capacity=price.movedim(-1, 0), group=slope.T)
-
-
-def cooling(iterations: int, scale: float) -> list[float]:
-    """The temperature of each iteration, where a trip is worth `scale`."""
-    ratio = (_HOT / _COLD) ** (1 / max(1, iterations - 1))
-    return [scale * _COLD * ratio**left for left in reversed(range(iterations))]
 
 
 @dataclass(frozen=True)
@@ -84,17 +80,19 @@ class _Scaling:
         self.idle = _batch_last(problem.idle)
         self.vehicles = self.idle.sum(1, keepdim=True)
         self.on_the_way = _batch_last(problem.on_the_way)
-        self.capacity = _batch_last(problem.capacity)
+        self.capacity = _batch_last(problem.capacity) * (self.vehicles > 0)
         self.log_capacity = self.capacity.clamp(min=1e-9).log2_()
         self.level_reward = _level_reward(problem)
         self.limited_reward = _limited_reward(problem).where(self.capacity > 0, -torch.inf)
         self.open_reward = problem.network.open_reward(problem.step)[..., None]
+        if problem.network.zones > tuning.SPARE_DRIVES + 1:
+            self.open_reward = self.open_reward.where(self._promising(problem), -torch.inf)
 
         # Even odds would send as many vehicles after one request as after fifty, and prices would
         # have to make up the difference. Prior odds near the answer remove most of that bias.
         self.limited_prior = (self.log_capacity - (self.vehicles + 1).log2()).clamp_(max=0)
         self.open_prior = torch.zeros_like(self.open_reward)
-        self.open_prior[:, DRIVES] = _EMPTY_DRIVE_ODDS
+        self.open_prior[:, DRIVES] = tuning.EMPTY_DRIVE_ODDS
 
     def first_guess(self) -> tuple[Tensor, Tensor]:
         """Prices and slopes as if every zone served what it could, and the rest stayed."""
@@ -104,10 +102,11 @@ class _Scaling:
         sent[:, STAY] = self.vehicles[:, 0] - sent.sum(1)
         slope, _ = self.curve.at(self._by_group(sent, self.on_the_way))
 
-        level_reward = self.level_reward.clamp(min=-3 * self.money_scale)
+        level_reward = self.level_reward - self.level_reward[:, STAY, None]
+        level_reward = level_reward.clamp(min=-tuning.WORST_LOSS * self.money_scale)
         later = level_reward @ self.idle / self.vehicles.clamp(min=1e-9) + slope[self.routes.node]
         gain_over_staying = self.limited_reward + later - later[:, STAY, None]
-        return 0.7 * gain_over_staying.clamp_(min=0), slope
+        return tuning.FIRST_PRICE * gain_over_staying.clamp_(min=0), slope
 
     def spread_vehicles(self, price: Tensor, slope: Tensor, temperature: float) -> _Flows:
         """Each vehicle's soft-max over both ways of its routes."""
@@ -137,8 +136,8 @@ class _Scaling:
         """Prices moved by the logarithm of use over capacity. They may be negative for now."""
         used = flows.limited.clone()
         used[:, CHARGE] += used[:, DISCHARGE]
-        excess = used.clamp_(min=1e-30).log2_() - self.log_capacity
-        return price.add(excess, alpha=OVER_RELAXATION * temperature)
+        excess = used.clamp_(min=tuning.LEAST_USE).log2_() - self.log_capacity
+        return price.add(excess, alpha=tuning.OVER_RELAXATION * temperature)
 
     def follow_value_curves(
         self, price: Tensor, slope: Tensor, flows: _Flows, temperature: float
@@ -148,9 +147,9 @@ class _Scaling:
         binding = price > 0
         fixed = binding * self.capacity
         free = flows.within_capacity + flows.open - binding * flows.within_capacity
-        all_free = free.sum(1, keepdim=True) + _SLACK
-        left_over = self.vehicles + _SLACK - fixed.sum(1, keepdim=True)
-        growth = (left_over / all_free).clamp_(0.25, 4)
+        all_free = free.sum(1, keepdim=True) + tuning.SLACK
+        left_over = self.vehicles + tuning.SLACK - fixed.sum(1, keepdim=True)
+        growth = (left_over / all_free).clamp_(tuning.LEAST_GROWTH, tuning.MOST_GROWTH)
         share = free / all_free
         free = free * growth
 
@@ -158,8 +157,8 @@ class _Scaling:
         responsive = free.addcmul(free, share, value=-1)
         responsive = self._by_group(responsive, torch.zeros_like(slope))
         stiffness = torch.ones_like(slope)
-        stiffness.addcmul_(steepness, responsive, value=1 / temperature / SLOPE_DAMPING)
-        reach = SLOPE_REACH * temperature
+        stiffness.addcmul_(steepness, responsive, value=1 / temperature / tuning.SLOPE_DAMPING)
+        reach = tuning.SLOPE_REACH * temperature
         change = ((target - slope) / stiffness).clamp_(-reach, reach)
 
         # A full route must stay full, so its price follows its destination and its zone.
@@ -168,6 +167,18 @@ class _Scaling:
         of_zone.sub_(growth.log2(), alpha=2 * temperature)
         price = (price + of_destination - 0.5 * of_zone).clamp_(min=0)
         return price * self.capacity.sign(), slope + change
+
+    def _promising(self, problem: StepProblem) -> Tensor:
+        """`[zone, route, batch]`: all but the worst empty drives, for a zone's fullest vehicle."""
+        levels = torch.arange(self.idle.shape[1], device=self.idle.device)
+        fullest = ((self.idle > 0) * levels[:, None]).amax(1, keepdim=True)
+        later = self.level_reward.gather(2, fullest.expand_as(self.capacity))
+        highest_slope, _ = self.curve.at(self.on_the_way)
+        promise = (self.open_reward + later + highest_slope[self.routes.node])[:, DRIVES]
+        wanted = (tuning.SPARE_DRIVES + self.vehicles.long()).clamp(max=problem.network.zones)
+        least = promise.sort(1, descending=True).values.gather(1, wanted - 1)
+        kept = (promise >= least) | (self.capacity[:, DRIVES] > 0)
+        return torch.nn.functional.pad(kept, (0, 0, 0, 3), value=True)
 
     def _by_group(self, by_route: Tensor, start: Tensor) -> Tensor:
         """`start[group, batch]` plus the vehicles `by_route[zone, route, batch]` that join it."""

@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED
 from torchfleet.solvers.rounding import SoftAction
-from torchfleet.solvers.step.batched import OVER_RELAXATION, SLOPE_DAMPING, SLOPE_REACH, cooling
 from torchfleet.solvers.step.curves import SlopeCurve
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, charged
+from torchfleet.solvers.step.tuning import OVER_RELAXATION, SLOPE_DAMPING, SLOPE_REACH, cooling
 
 _NEVER = -1e9
 

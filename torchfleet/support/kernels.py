@@ -1,0 +1,126 @@
+"""Compiled kernels for the CPU: how they are declared, chosen, and run on all cores.
+
+Each kernel has a twin in tensor operations, which other devices run and a test holds equal to it.
+A kernel allocates nothing and checks no index: its caller hands it every array.
+"""
+
+import inspect
+import os
+import zlib
+from collections.abc import Callable, Iterator
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import contextmanager
+from contextvars import ContextVar
+from functools import cache
+from itertools import pairwise
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numba import njit, types
+from numba.extending import intrinsic
+from numba.np.arrayobj import populate_array
+from torch import Tensor
+
+# Without numba's runtime, passing an array to a helper does not count references.
+_OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
+_HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
+_WORK_PER_THREAD = 150_000  # about nanoseconds: less is not worth waking a thread for
+
+# Casts. numba widens float32 beside a plain number, and tests a signed index for being negative.
+f32: Any = np.float32
+i32: Any = np.int32
+i64: Any = np.int64
+u64: Any = np.uint64
+
+_tensors_only = ContextVar("tensors_only", default=False)
+
+
+def helper(function: Callable[..., Any]) -> Any:
+    """A part of a kernel. Only compiled code can call it."""
+    return njit(function, **_HELPER_OPTIONS)
+
+
+def kernel(function: Callable[..., Any]) -> Any:
+    """A function that is compiled on first use, kept on disk, and runs without the GIL.
+
+    numba notices only changes to the kernel's own file, so its name carries a checksum of the
+    helpers and constants that it uses. They must be defined before it.
+    """
+    function.__qualname__ += f"_{_checksum(function):08x}"
+    return njit(function, cache=True, nogil=True, **_OPTIONS)
+
+
+def _flat(_typing: Any, array: Any) -> Any:
+    def build(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        whole = context.make_array(array)(context, builder, values[0])
+        view = context.make_array(signature.return_type)(context, builder)
+        size = whole.itemsize
+        populate_array(view, whole.data, [whole.nitems], [size], size, whole.meminfo)
+        return view._getvalue()
+
+    return (types.Array(array.dtype, 1, "C")(array), build) if array.layout == "C" else None
+
+
+flat: Any = intrinsic(_flat)  # in a kernel: `ravel` of a contiguous array, at no cost
+
+
+def runs_compiled(tensor: Tensor) -> bool:
+    """Whether work on `tensor` goes to a kernel, and not to its twin."""
+    return tensor.is_cpu and not _tensors_only.get()
+
+
+@contextmanager
+def tensor_form() -> Iterator[None]:
+    """Within this, the CPU runs what other devices do."""
+    token = _tensors_only.set(True)
+    try:
+        yield
+    finally:
+        _tensors_only.reset(token)
+
+
+def as_array(tensor: Tensor, dtype: type) -> np.ndarray:
+    """`tensor` as a kernel takes it, copied only if need be. Any other type would compile anew."""
+    return np.ascontiguousarray(tensor.numpy(), dtype)
+
+
+def in_parallel(task: Callable[[int, int], object], count: int, work_each: float) -> None:
+    """Run `task(first, end)` over `count` independent things, on as many threads as torch has.
+
+    `work_each` is a rough guess of the nanoseconds that one of them takes.
+    """
+    threads = min(torch.get_num_threads(), count, int(count * work_each / _WORK_PER_THREAD))
+    if threads < 2:
+        task(0, count)
+        return
+    own, *others = pairwise(count * thread // threads for thread in range(threads + 1))
+    running = [_pool(os.getpid()).submit(task, *share) for share in others]
+    task(*own)
+    for share in running:
+        share.result()
+
+
+@cache
+def _pool(process: int) -> ThreadPoolExecutor:
+    """One for each `process`, since a fork leaves threads behind. They start when needed."""
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchfleet")
+
+
+@cache
+def _checksum(function: Any) -> int:
+    parts: list[object] = [_file_checksum(function.__code__.co_filename)]
+    for name in function.__code__.co_names:
+        used = function.__globals__.get(name)
+        used = getattr(used, "py_func", used)
+        if inspect.isfunction(used):
+            parts.append(_checksum(used))
+        elif isinstance(used, int | float | np.number):
+            parts.append(used)
+    return zlib.crc32(repr(parts).encode())
+
+
+@cache
+def _file_checksum(name: str) -> int:
+    return zlib.crc32(Path(name).read_bytes()) if Path(name).is_file() else 0
