@@ -2,6 +2,8 @@ import json
 import subprocess
 import sys
 
+import pytest
+
 from tests.data.samples import assert_accounted, saved, trips
 from torchfleet.cli.main import main
 from torchfleet.data.store import load_city
@@ -19,6 +21,7 @@ def test_prepare_stores_a_city_and_reports_it_without_importing_torch(tmp_path):
     assert summary["first_pickup"] == rows["pickup_time"][0].isoformat()
     assert summary["trips_kept"] == load_city(tmp_path / "c").demand.sum() == len(rows)
     assert_accounted(summary)
+    assert summary["zone_centres"][0] == pytest.approx({"name": "zone 0", "lat": 52.5, "lon": 13.3})
 
 
 def test_the_option_that_an_error_names_settles_it(tmp_path, capsys):
@@ -51,3 +54,5 @@ def test_run_warns_of_all_that_prepare_does_from_files_and_from_the_stored_city(
         assert [said.count(warning) for warning in warnings] == [1] * 4
         assert "Partial days: 2024-05-13" in said
         assert "zero or impossible distance" in said
+    stored, run = (tmp_path / folder / "zones.geojson" for folder in ("city", "run"))
+    assert stored.read_text() == run.read_text()

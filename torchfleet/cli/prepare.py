@@ -64,6 +64,10 @@ def _summary(city: "City") -> dict[str, Any]:
         "timezone": city.timezone,
         "step_minutes": city.step_minutes,
         "zones": city.zones,
+        "zone_centres": [
+            {"name": name, "lat": lat, "lon": lon}
+            for name, (lat, lon) in zip(city.zone_names, city.zone_lat_lon.tolist(), strict=True)
+        ],
         "days": city.days,
         "test_days": city.test_days,
         "first_day": city.dates[0].isoformat(),

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 
+from torchfleet.data.places.zones_geojson import ZONES_FILE, write_zones
 from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.model.roads import Roads
@@ -26,9 +27,15 @@ def city_file(path: PathLike) -> Path:
 
 
 def save_city(city: City, path: PathLike) -> Path:
-    """Write `city` atomically to a folder or a `.safetensors` file, and return the file."""
-    write_stored(city_file(path), "city", CITY_VERSION, _pack(city))
-    return city_file(path)
+    """Write `city` atomically to a folder or a `.safetensors` file, and return the file.
+
+    Its zones go beside it: in `zones.geojson`, or for `NAME.safetensors` in `NAME.zones.geojson`.
+    """
+    file = city_file(path)
+    write_stored(file, "city", CITY_VERSION, _pack(city))
+    name = ZONES_FILE if file.name == CITY_FILE else f"{file.stem}.{ZONES_FILE}"
+    write_zones(city, file.parent, name)
+    return file
 
 
 def load_city(path: PathLike) -> City:

@@ -13,6 +13,7 @@ from torchfleet.model.network import LEVEL_PARTS, Network
 from torchfleet.model.place import Place
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
+from torchfleet.support.settings import suggest
 
 VEHICLES_PER_PLUG = 8
 
@@ -131,7 +132,9 @@ def _rules_of_fleet(city: City, fleet: Fleet) -> dict[str, Any]:
         "lost_penalty": np.full((city.zones, city.zones), fleet.lost_penalty),
         "plugs": plugs,
         "two_way_plugs": np.ceil(plugs * fleet.two_way_share * (fleet.discharge_kw > 0) - 1e-9),
-        "parking": None if fleet.parking is None else _per_zone("parking", fleet.parking, pickups),
+        "parking": None
+        if fleet.parking is None
+        else _per_zone("parking", fleet.parking, city, pickups),
         "overflow_cost": fleet.overflow_cost_per_minute * city.step_minutes,
         "wear_per_level": fleet.wear_per_kwh * kwh_per_level,
         "buy_price": buy,
@@ -187,17 +190,23 @@ def _given_start(fleet: Fleet, shape: tuple[int, ...]) -> np.ndarray:
 
 def _plugs(city: City, fleet: Fleet, vehicles: int, pickups: np.ndarray) -> np.ndarray:
     if fleet.plugs is not None:
-        return _per_zone("plugs", fleet.plugs, pickups if city.plugs is None else city.plugs)
+        return _per_zone("plugs", fleet.plugs, city, pickups if city.plugs is None else city.plugs)
     if city.plugs is not None:
         return city.plugs
     return 1 + apportion(max(0, math.ceil(vehicles / VEHICLES_PER_PLUG) - city.zones), pickups)
 
 
-def _per_zone(name: str, count: PerZone, weights: np.ndarray) -> np.ndarray:
+def _per_zone(name: str, count: PerZone, city: City, weights: np.ndarray) -> np.ndarray:
     if isinstance(count, int):
         # Every zone gets one where there are enough: a vehicle can run flat anywhere.
         each = int(count >= len(weights))
         return each + apportion(count - each * len(weights), weights)
+    if isinstance(count, dict):
+        for zone in count:
+            if zone not in city.zone_names:
+                hint = suggest(zone, list(city.zone_names))
+                raise InputError(f'fleet.{name}: "{zone}" is not a zone of {city.name}. {hint}')
+        return np.array([count.get(zone, 0) for zone in city.zone_names])
     if len(count) != len(weights):
         raise InputError(f"fleet.{name}: lists {len(count)} zones; the city has {len(weights)}.")
     return np.array(count)

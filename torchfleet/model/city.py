@@ -47,6 +47,7 @@ class City:
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # each [day, step]
     trips: Trips | None = None  # single requests, where they are known
     roads: Roads | None = None  # None if drives are straight lines
+    zoning: dict[str, Any] = field(default_factory=dict)  # how its trips found their zones
     quality: dict[str, Any] = field(default_factory=dict)  # what reading the files found
     case: CaseRules | None = None  # fixed rules that take the place of a fleet's settings
     earlier: City | None = None  # on the test part of a split, the training part

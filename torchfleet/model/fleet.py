@@ -1,17 +1,28 @@
 """A fleet: how many of which vehicle, where they plug in and park, and what service costs."""
 
-from pydantic import Field, NonNegativeInt
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field, NonNegativeInt
 
 from torchfleet.model.tariff import Tariff
 from torchfleet.model.vehicle import Vehicle
 
-PerZone = NonNegativeInt | tuple[NonNegativeInt, ...]
+
+def _named(counts: Any) -> Any:
+    """YAML reads a zone called 132 as a number."""
+    return {str(zone): n for zone, n in counts.items()} if isinstance(counts, dict) else counts
+
+
+PerZone = Annotated[
+    NonNegativeInt | tuple[NonNegativeInt, ...] | dict[str, NonNegativeInt], BeforeValidator(_named)
+]
 
 
 class Fleet(Vehicle):
     """The operator's side of a study. Counts left unset are chosen from the training days.
 
-    A count of plugs or spaces is a total, spread over the zones by demand, or a list by zone.
+    A count of plugs or spaces is a total, spread over the zones by demand; a list by zone; or
+    counts by zone name, with none in the zones left out.
     """
 
     vehicles: int | None = Field(default=None, ge=1, le=500_000)

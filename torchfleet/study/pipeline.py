@@ -7,6 +7,7 @@ from contextlib import contextmanager
 from copy import copy
 from pathlib import Path
 
+from torchfleet.data.places.zones_geojson import write_zones
 from torchfleet.data.prepare import prepare_city
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
@@ -86,6 +87,7 @@ class Pipeline:
         with sole_writer(path.parent, job or path.stem):
             require_same_city(self.folder, self.checkpoints, self.network.place, self.study.input)
             self._record(path)
+            write_zones(self.city, self.folder)
             yield
 
     def _record(self, path: Path) -> None:

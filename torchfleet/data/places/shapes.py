@@ -44,6 +44,12 @@ def read_wkt(name: str, texts: Sequence[str | None]) -> np.ndarray:
     return np.asarray(shapes)
 
 
+def read_wkb(name: str, texts: Sequence[str]) -> np.ndarray:
+    """Shapes from hexadecimal WKB, with None for an unreadable one."""
+    shapely = _geo("shapely", name)
+    return np.asarray(shapely.from_wkb(np.array(texts, dtype=object), on_invalid="ignore"))
+
+
 def _geo(module: str, name: str) -> Any:
     try:
         return importlib.import_module(module)

@@ -36,6 +36,7 @@ class Places:
     lat_lon: np.ndarray | None = None  # [place, 2]; None if the file gives no positions
     polygons: np.ndarray | None = None  # [place], shapely
     quality: dict[str, Any] | None = None
+    real: bool = True  # False if the positions are only laid out from the lengths of trips
 
     @cached_property
     def codes(self) -> Codes:

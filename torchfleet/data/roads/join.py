@@ -1,6 +1,5 @@
 """Joining a road map to a city: fit it to the training trips, then measure everything on it."""
 
-import logging
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
@@ -19,9 +18,8 @@ from torchfleet.model.city import City
 from torchfleet.model.roads import Roads
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 _PLACES = 200_000  # trip ends that say where the city is busy
 _MANY_OFF_MAP = 0.1
@@ -55,7 +53,7 @@ def survey_roads(
     if timed is not None and len(timed) >= FEWEST_TRIPS:
         roads, fitted_to = fit_speeds(roads, network.road_class, timed), len(timed)
     else:
-        log.warning("%s: no durations to fit its speeds to, so the map's own times stand.", path)
+        warn(f"{path}: no durations to fit its speeds to, so the map's own times stand.")
     quality = tally.summary() | {
         "junctions": roads.junctions,
         "hubs": len(roads.hubs),
@@ -164,9 +162,9 @@ def _measure_trips(name: str, roads: Roads, trips: Trips) -> dict[str, Any]:
     trips.duration_minutes[no_minutes] = minutes[no_minutes]
     off_map = int((~drives.on_map).sum())
     if off_map > _MANY_OFF_MAP * len(trips):
-        log.warning(
-            "%s: %.0f%% of the trips start or end off the map; they go by straight lines.",
-            *(name, 100 * off_map / len(trips)),
+        warn(
+            f"{name}: {off_map / len(trips):.0%} of the trips start or end off the map; "
+            "they go by straight lines."
         )
     blank = {"distance_km": no_km.all(), "travel_minutes": no_minutes.all()}
     return {

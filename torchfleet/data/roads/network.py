@@ -1,6 +1,5 @@
 """From a map as read to a network that can be driven: near the city, timed and connected."""
 
-import logging
 from dataclasses import dataclass
 
 import numpy as np
@@ -11,9 +10,8 @@ from scipy.sparse.csgraph import connected_components
 from torchfleet.data.places.geometry import km_between
 from torchfleet.data.roads.road_map import CLASS_KMH, HOURS, RoadMap
 from torchfleet.support.errors import InputError
+from torchfleet.support.notes import warn
 from torchfleet.tables.tally import Tally
-
-log = logging.getLogger(__name__)
 
 MAX_JUNCTIONS = 500_000
 MOTORWAY = 3  # the fastest road class
@@ -120,7 +118,7 @@ def _check_size(name: str, junctions: int, tally: Tally) -> None:
             "Give an extract of the city, or lower data.radius_km."
         )
     if tally.dropped["not connected"] + tally.dropped["unknown node"] > tally.kept:
-        log.warning("%s: most edges were dropped (%s).", name, tally.reasons())
+        warn(f"{name}: most edges were dropped ({tally.reasons()}).")
 
 
 def _lengths(name: str, edges: pl.DataFrame, straight_km: np.ndarray, tally: Tally) -> np.ndarray:
@@ -159,7 +157,7 @@ def _times(
             "or for a table in minutes, pass --columns edge_minutes=NAME."
         )
     if _spoilt(given, usable) > given.size / 2:
-        log.warning("%s: most times are zero or impossible; speeds stand in for them.", name)
+        warn(f"{name}: most times are zero or impossible; speeds stand in for them.")
     kmh = _or_else(_usable(edges["kmh"].to_numpy(), _LIKELY_KMH[1]), _class_kmh(edges))
     minutes = _or_else(minutes, 60 * km / _or_else(kmh, usual_kmh))
     return minutes, _or_else(usable, minutes) if by_hour else None

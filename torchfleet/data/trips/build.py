@@ -1,6 +1,7 @@
 """From trip files to a city: clean the rows, choose the days, make zones, count, estimate."""
 
 from collections.abc import Iterator, Sequence
+from dataclasses import replace
 from datetime import timedelta
 from pathlib import Path
 from typing import Any
@@ -11,6 +12,8 @@ import polars as pl
 from torchfleet.data.layouts import PROFILE, TRACES, TRIP_LAYOUTS, TRIPS
 from torchfleet.data.limits import check_grid
 from torchfleet.data.places.zone_file import Places, read_places
+from torchfleet.data.places.zones import Zoning
+from torchfleet.data.places.zones_geojson import read_zones
 from torchfleet.data.roads.join import check_located, survey_roads, with_roads
 from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
 from torchfleet.data.timeline.calendar import ALL_DAYS, Calendar, choose_days
@@ -30,7 +33,7 @@ from torchfleet.data.trips.profile import draw_trips
 from torchfleet.data.trips.spool import Batch, Spool, spooling
 from torchfleet.data.trips.traces import cut_traces
 from torchfleet.data.trips.unplaced import lay_out
-from torchfleet.data.trips.zoning import Zoning, zone_coordinates, zone_places
+from torchfleet.data.trips.zoning import by_own_ids, with_members, zone_coordinates, zone_places
 from torchfleet.model.city import City
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
@@ -56,8 +59,11 @@ def city_from_trips(sources: Sequence[Source], settings: DataSettings) -> City:
     settings = settings.replace(timezone=timezone)
     for table in tables:
         table.options = settings.reading
-    places = read_places(settings.zone_file, settings) if settings.zone_file else None
     positioned = all(t.layout is TRACES or t.has(*sum(COORDINATES, ())) for t in tables)
+    fixed = _fixed_zones(settings, positioned)
+    places = fixed.places if fixed else None
+    if settings.zone_file and not fixed:
+        places = read_places(settings.zone_file, settings)
     cleaner = Cleaner(settings, places, Tally(), by_id=places is not None or not positioned)
     tally, found = cleaner.tally, dict[str, Any]()
 
@@ -66,18 +72,19 @@ def city_from_trips(sources: Sequence[Source], settings: DataSettings) -> City:
         if not hourly.any():
             raise InputError(f"{name}: holds no usable trip ({tally.reasons()}).")
         calendar = choose_days(name, hourly, settings, tally)
-        zoning = _make_zones(name, spool, calendar, cleaner, found)
+        zoning = _make_zones(name, spool, calendar, cleaner, fixed, found)
         days, steps = len(calendar.numbers), DAY_MINUTES // settings.step_minutes
         check_grid(name, days, steps, len(zoning.names))
         training_trips = int(hourly[calendar.numbers[: calendar.training_days]].sum())
         counts = count_trips(spool, calendar, zoning, settings.step_minutes, training_trips)
-    tally.dropped[f"over {settings.radius_km:g} km from the city"] += counts.outside
+    if counts.outside:
+        tally.dropped[f"over {zoning.reach_km:g} km from the city"] += counts.outside
     if not tally.kept:
         raise InputError(f"{name}: holds no usable trip ({tally.reasons()}).")
     if counts.outside > SEPARATE_SHARE * tally.kept:
         warn(
             f"{name}: the trips form separate cities. {counts.outside:,} that lie over "
-            f"{settings.radius_km:g} km (data.radius_km) from the other {tally.kept:,} are left "
+            f"{zoning.reach_km:g} km (data.radius_km) from the other {tally.kept:,} are left "
             "out; to study them, give them their own file."
         )
     if not any(table.layout is TRACES for table in tables):
@@ -120,6 +127,7 @@ def city_from_trips(sources: Sequence[Source], settings: DataSettings) -> City:
         distance_km=estimates.distance_km,
         fare=estimates.fare,
         trips=trips,
+        zoning=zoning.rule(shapes=not all(t.has("pickup_zone", "dropoff_zone") for t in tables)),
         quality=quality | found,
     )
     check_one_city(name, city)
@@ -171,24 +179,43 @@ def _training(spool: Spool, calendar: Calendar, *columns: str) -> Iterator[Batch
         yield batch if keep.all() else {name: column[keep] for name, column in batch.items()}
 
 
+def _fixed_zones(settings: DataSettings, positioned: bool) -> Zoning | None:
+    """The zones of an earlier city, if the zone file is its `zones.geojson`."""
+    zoning = read_zones(settings.zone_file, settings.radius_km)
+    if zoning is None:
+        return None
+    if settings.zones not in (None, zones := len(zoning.names)):
+        warn(f"{settings.zone_file}: fixes {zones} zones, so --zones {settings.zones} is ignored.")
+    if "radius_km" in settings.model_fields_set:
+        zoning = replace(zoning, reach_km=settings.radius_km)
+    return zoning if zoning.places or positioned else by_own_ids(zoning)
+
+
 def _make_zones(
-    name: str, spool: Spool, calendar: Calendar, cleaner: Cleaner, found: dict[str, Any]
+    name: str,
+    spool: Spool,
+    calendar: Calendar,
+    cleaner: Cleaner,
+    fixed: Zoning | None,
+    found: dict[str, Any],
 ) -> Zoning:
     settings, ids = cleaner.settings, list(cleaner.zone_ids.known)
     places = cleaner.places or Places(ids, ids)
-    most = min(settings.zones or DEFAULT_ZONES, len(places.ids) or np.inf)
-    check_grid(name, len(calendar.numbers), DAY_MINUTES // settings.step_minutes, int(most))
+    if not fixed:
+        most = min(settings.zones or DEFAULT_ZONES, len(places.ids) or np.inf)
+        check_grid(name, len(calendar.numbers), DAY_MINUTES // settings.step_minutes, int(most))
     if not cleaner.by_id:
-        return zone_coordinates(name, _training(spool, calendar, *ENDS), settings)
+        return fixed or zone_coordinates(name, _training(spool, calendar, *ENDS), settings)
     if places.quality:
         found["zone_file"] = places.quality
     if places.lat_lon is None:
-        found["real_coordinates"] = False
         places = lay_out(name, places, _training(spool, calendar, *ENDS, "km", "minutes"))
+    if not places.real:
+        found["real_coordinates"] = False
     ends = np.zeros((2, len(places.ids)), dtype=np.int64)
     for batch in _training(spool, calendar, *ENDS):
         ends += [np.bincount(batch[end], minlength=len(places.ids)) for end in ENDS]
-    return zone_places(name, places, ends, settings)
+    return with_members(fixed, ends) if fixed else zone_places(name, places, ends, settings)
 
 
 def _warn_of_defaults(name: str, table: Table, estimates: Estimates) -> None:

@@ -126,7 +126,7 @@ class Cleaner:
         rows = rows.with_columns(straight_km=km_between(*ends))
         lost = {"no position": is_nowhere(*COORDINATES[0]) | is_nowhere(*COORDINATES[1])}
         if self.by_id:
-            if self.places is None or self.places.lat_lon is None:
+            if self.places is None or self.places.lat_lon is None or not self.places.real:
                 raise InputError(
                     f"{table.name}: has coordinates where other files have zone ids. "
                     "Pass a --zone-file that gives each zone's position."

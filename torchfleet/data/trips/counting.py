@@ -5,11 +5,11 @@ from dataclasses import dataclass, fields
 import numpy as np
 
 from torchfleet.data.limits import SAMPLED_TRIPS
+from torchfleet.data.places.zones import Zoning
 from torchfleet.data.settings import DAY_MINUTES
 from torchfleet.data.timeline.calendar import Calendar
 from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH
 from torchfleet.data.trips.spool import Batch, Spool
-from torchfleet.data.trips.zoning import Zoning
 from torchfleet.model.trips import Trips
 
 _UNKNOWN = {"minutes": np.float32("nan"), "km": np.float32("nan"), "fare": np.float32("nan")}

@@ -9,8 +9,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from torchfleet.data.places.geometry import DETOUR, km_between
+from torchfleet.data.places.zones import Zoning
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
-from torchfleet.data.trips.zoning import Zoning
 from torchfleet.model.trips import Trips
 
 ENOUGH_TRIPS = 5

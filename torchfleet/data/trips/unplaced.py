@@ -47,4 +47,4 @@ def lay_out(name: str, places: Places, training: Iterator[Batch]) -> Places:
     apart = shortest_path(np.where(trips > 0, np.exp(logs / seen) * (1 + 1 / seen**2), 0))
     linked = np.isfinite(apart)
     flat = flat_map(np.where(linked, apart, np.median(apart[linked])), trips.sum(axis=1))
-    return replace(places, lat_lon=flat / KM_PER_DEGREE)
+    return replace(places, lat_lon=flat / KM_PER_DEGREE, real=False)

@@ -1,13 +1,14 @@
 """A city's zones: k-means over where the trips of the training days start and end."""
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import replace
 
 import numpy as np
 import polars as pl
 
 from torchfleet.data.places.geometry import km_per_degree, nearest
 from torchfleet.data.places.zone_file import Places
+from torchfleet.data.places.zones import Zoning
 from torchfleet.data.settings import DEFAULT_ZONES, DataSettings
 from torchfleet.data.trips.spool import Batch
 from torchfleet.support.notes import warn
@@ -17,62 +18,58 @@ _DROPOFF_WEIGHT = 0.05  # of a pickup's: zones are for where vehicles are wanted
 _CORE_SHARE = 0.995  # of trip ends, nearest the middle; a few remote ones must not win a zone
 
 
-@dataclass(frozen=True)
-class Zoning:
-    """Zones, and the way from a trip's end to its zone."""
-
-    names: tuple[str, ...]
-    lat_lon: np.ndarray  # [zone, 2]
-    radius_km: np.ndarray  # [zone], root mean square distance of its trip ends from its centre
-    members: list[dict[str, int]] | None = None  # per zone: place id -> training trip ends
-    of_place: np.ndarray | None = None  # [place]
-    place_lat_lon: np.ndarray | None = None  # [place, 2]
-    middle: np.ndarray | None = None  # [2], with `reach_km` the edge of a city of coordinates
-    reach_km: float = np.inf
-
-    def zones_of(self, ends: np.ndarray) -> np.ndarray:
-        """The zone of each place or `[trip, 2]` position; -1 outside the city."""
-        if self.of_place is not None:
-            return self.of_place.take(ends)
-        assert self.middle is not None
-        far = np.hypot(*((ends - self.middle) * km_per_degree(self.middle)).T) > self.reach_km
-        return np.where(far, -1, nearest(ends, self.lat_lon)[0]).astype(np.int32)
-
-    def positions_of(self, ends: np.ndarray) -> np.ndarray:
-        """`[trip, 2]`: a trip known by its place stands at that place's centroid."""
-        if self.place_lat_lon is None:
-            return ends
-        return self.place_lat_lon.astype(np.float32).take(ends, axis=0)
-
-
 def zone_places(name: str, places: Places, ends: np.ndarray, settings: DataSettings) -> Zoning:
     """Zones from training pickups and dropoffs `[2, place]`. Few enough places stay as they are."""
     assert places.lat_lon is not None
     points, wanted = places.lat_lon, settings.zones or DEFAULT_ZONES
-    weights, ends = ends[0] + _DROPOFF_WEIGHT * ends[1], ends.sum(axis=0)
+    weights, totals = _weights(ends), ends.sum(axis=0)
     if len(points) <= wanted:
         order = np.arange(len(points))
         if places.quality is None:  # ids from the trips, in whatever order they were met
             order = np.argsort([name.zfill(20) for name in places.ids])
         centres, zone = points[order], np.argsort(order)
     else:
-        centres = _kmeans(points[ends > 0], weights[ends > 0], wanted)
+        centres = _kmeans(points[totals > 0], weights[totals > 0], wanted)
         zone = nearest(points, centres)[0]
     _warn_if_fewer(name, len(centres), settings)
-    inside = [np.flatnonzero(zone == at) for at in range(len(centres))]
-    busiest = [group[np.argsort(-weights[group], kind="stable")] for group in inside]
     names = [
         places.names[group[0]] + (f" +{len(group) - 1}" if len(group) > 1 else "")
-        for group in busiest
+        for group in _busiest_first(zone, weights, len(centres))
     ]
-    return Zoning(
-        tuple(n if names.count(n) == 1 else f"{n} ({at})" for at, n in enumerate(names)),
-        centres,
-        _radii(points, ends, centres, zone),
-        [{places.ids[place]: int(ends[place]) for place in group} for group in busiest],
-        zone.astype(np.int32),
-        points,
+    zoning = Zoning(
+        names=tuple(n if names.count(n) == 1 else f"{n} ({at})" for at, n in enumerate(names)),
+        lat_lon=centres,
+        radius_km=_radii(points, totals, centres, zone),
+        places=places,
+        of_place=zone.astype(np.int32),
     )
+    return with_members(zoning, ends)
+
+
+def with_members(zoning: Zoning, ends: np.ndarray) -> Zoning:
+    """`zoning`, with the training pickups and dropoffs `[2, place]` of each zone's places."""
+    assert zoning.places is not None
+    assert zoning.of_place is not None
+    ids, totals = zoning.places.ids, ends.sum(axis=0)
+    groups = _busiest_first(zoning.of_place, _weights(ends), len(zoning.names))
+    return replace(zoning, members=[{ids[at]: int(totals[at]) for at in group} for group in groups])
+
+
+def by_own_ids(zoning: Zoning) -> Zoning:
+    """Zones of coordinates, for trips that give a zone's number or name instead."""
+    numbers = np.arange(len(zoning.names), dtype=np.int32)
+    places = Places(list(map(str, numbers)), list(zoning.names), zoning.lat_lon)
+    return replace(zoning, places=places, of_place=numbers)
+
+
+def _weights(ends: np.ndarray) -> np.ndarray:
+    return np.asarray(ends[0] + _DROPOFF_WEIGHT * ends[1])
+
+
+def _busiest_first(of_place: np.ndarray, weights: np.ndarray, zones: int) -> list[np.ndarray]:
+    """The places of each zone."""
+    groups = (np.flatnonzero(of_place == zone) for zone in range(zones))
+    return [group[np.argsort(-weights[group], kind="stable")] for group in groups]
 
 
 def zone_coordinates(name: str, training: Iterator[Batch], settings: DataSettings) -> Zoning:
@@ -97,7 +94,9 @@ def zone_coordinates(name: str, training: Iterator[Batch], settings: DataSetting
     _warn_if_fewer(name, len(centres), settings)
     radii = _radii(points[core], ends[core], centres, nearest(points[core], centres)[0])
     names = tuple(f"zone {zone}" for zone in range(len(centres)))
-    return Zoning(names, centres, radii, middle=middle, reach_km=settings.radius_km)
+    return Zoning(
+        names=names, lat_lon=centres, radius_km=radii, middle=middle, reach_km=settings.radius_km
+    )
 
 
 def _kmeans(points: np.ndarray, weights: np.ndarray, zones: int) -> np.ndarray:
