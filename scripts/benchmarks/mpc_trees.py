@@ -7,7 +7,9 @@ runs in a process of its own, so that its peak memory is its own.
 import argparse
 import math
 import multiprocessing
+import time
 from concurrent.futures import ProcessPoolExecutor
+from functools import partial
 
 import torch
 from common import announce, peak_gb, real_input, timed
@@ -17,7 +19,7 @@ import torchfleet as tf
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.lookahead.benders import solve_by_benders
+from torchfleet.solvers.lookahead.benders import Benders, solve_by_benders
 from torchfleet.solvers.lookahead.decomposition import solve_by_prices
 
 STEP = 102
@@ -42,13 +44,18 @@ def measure(solver, branching, options):
         if found is None:
             return f"did not finish in {options.limit:.0f} s"
         return "{:,.0f} in {:.1f} s".format(*found) + f", {peak_gb():.1f} GB"
-    solve = solve_by_prices if solver == "prices" else solve_by_benders
+    solve = solve_by_prices
+    if solver == "benders":
+        variant = Benders(warm_up_iterations=options.warm_up)
+        solve = partial(solve_by_benders, settings=variant, whole=True)
     solve_by_prices(decision([1])[0], gap=0.1, iterations=1)  # loads the compiled passes
+    before = time.process_time()
     plan, seconds = timed(lambda: solve(problem, gap=options.gap, seconds=options.limit))
+    used = time.process_time() - before
     return (
         f"{plan.lower.item():,.0f} to {plan.upper.item():,.0f}, gap {plan.gap.item():.2%} after "
-        f"{plan.iterations} iterations, in {seconds:.1f} s (+ {growing:.1f} s for the tree), "
-        f"{peak_gb():.1f} GB"
+        f"{plan.iterations} iterations, in {seconds:.1f} s ({used:.1f} CPU s; "
+        f"+ {growing:.1f} s for the tree), {peak_gb():.1f} GB"
     )
 
 
@@ -57,6 +64,7 @@ def main():
     parser.add_argument("--trees", nargs="+", default=["3,3,3,5", "3,3,3,4,5", "3,3,5,5,5"])
     parser.add_argument("--solvers", nargs="+", default=["prices"], help="prices benders extensive")
     parser.add_argument("--gap", type=float, default=0.015)
+    parser.add_argument("--warm-up", type=int, default=100, help="price iterations before benders")
     parser.add_argument("--method", default="ipm", help="HiGHS's, for the extensive form")
     parser.add_argument("--limit", type=float, default=600)
     parser.add_argument("--threads", type=int, default=1)

@@ -87,6 +87,18 @@ def test_every_variant_of_benders_reaches_the_optimum(variant):
     assert plan.lower.item() == pytest.approx(solve_extensive(problem).upper.item(), rel=1e-4)
 
 
+@pytest.mark.parametrize(
+    ("seed", "widths", "span"),
+    [(0, (1, 2, 2, 6, 6), 1), (1, (1, 2, 2, 6, 6), 1), (3, (1, 2, 4, 8), 2), (2, (1, 1, 1), 1)],
+)
+def test_benders_with_priced_leaves_closes_the_gap_by_its_own_cuts(seed, widths, span):
+    problem, _ = random_tree_problem(seed, widths)
+    settings = Benders(leaves="prices", branchings_per_block=span, warm_up_iterations=0)
+    plan = solve_by_benders(problem, settings, gap=0.02, iterations=40)
+    assert plan.lower - 1e-3 <= solve_extensive(problem).upper <= plan.upper + 1e-3
+    assert plan.gap <= 0.02
+
+
 def test_warm_up_cuts_tighten_the_first_bound():
     problem, _ = random_tree_problem(2)
     optimum = solve_extensive(problem).upper.item()
@@ -140,7 +152,10 @@ def test_the_last_solution_gives_a_plan_for_when_time_runs_out(seed, monkeypatch
 def test_a_tree_too_large_for_highs_is_refused_before_it_is_built():
     problem, _ = random_tree_problem(0)
     problem = replace(problem, tree=replace(problem.tree, widths=(1, 10**6)))
-    for solve in (solve_extensive, partial(solve_by_benders, gap=0.01)):
+    for solve in (
+        solve_extensive,
+        partial(solve_by_benders, settings=Benders(leaves="highs"), gap=1),
+    ):
         with pytest.raises(InputError, match=r"1,000,000 scenarios.*Use the solver prices"):
             solve(problem)
 

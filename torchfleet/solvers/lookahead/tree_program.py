@@ -189,10 +189,15 @@ def root_state(problem: LookAhead) -> np.ndarray:
     return np.concatenate([on_host(part).ravel() for part in parts]).astype(float)
 
 
-def check_size(problem: LookAhead) -> None:
+def count_moves(problem: LookAhead, stages: int | None = None) -> int:
+    """How many moves one day's tree has, or its first `stages` stages."""
+    network, nodes = problem.network, sum(problem.tree.widths[:stages])
+    return nodes * network.zones * (2 * network.zones + 3) * network.levels
+
+
+def check_size(problem: LookAhead, stages: int | None = None) -> None:
     """Refuse a tree whose programs would not fit in memory, before any of them is built."""
-    network = problem.network
-    moves = sum(problem.tree.widths) * network.zones * (2 * network.zones + 3) * network.levels
+    moves = count_moves(problem, stages)
     if moves > _MOST_MOVES:
         raise InputError(
             f"A tree of {problem.tree.widths[-1]:,} scenarios has {moves:,} moves, and HiGHS can "
