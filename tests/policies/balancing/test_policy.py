@@ -67,7 +67,14 @@ def test_the_distance_limit_holds_in_the_simulator():
 
 @pytest.mark.parametrize(
     "policy",
-    [Balance(), BalanceRobust(bootstrap=QUICK, refit=True), BalanceDRO(), Learned(**BRIEF)],
+    [
+        Balance(),
+        BalanceRobust(bootstrap=QUICK, refit=True),
+        BalanceDRO(),
+        BalanceDRO(bootstrap=QUICK, refit=True, supply="finished"),
+        Learned(**BRIEF),
+        Learned(**BRIEF, supply="finished"),
+    ],
     ids=lambda policy: policy.name,
 )
 def test_a_saved_policy_acts_the_same(policy, tmp_path):

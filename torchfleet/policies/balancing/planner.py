@@ -177,6 +177,9 @@ class Planner:
         steps = step[:, None] + torch.arange(1, self.periods).to(step)
         return self._parts[steps.clamp(max=self.network.steps - 1)]
 
-    def _finishing(self, part: Tensor, plugs: Tensor, low: Tensor) -> Tensor:
+    def _finishing(self, part: Tensor, supply: Tensor, low: Tensor) -> Tensor:
         """The share of low vehicles that find a plug and are done in a step."""
-        return self._known.charged[part] * (plugs / low.clamp(min=1)).clamp(max=1)
+        supplied = (supply / low.clamp(min=1)).clamp(max=1)
+        if self.settings.supply == "finished":
+            return supplied
+        return self._known.charged[part] * supplied

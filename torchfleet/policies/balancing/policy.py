@@ -1,7 +1,7 @@
 """Receding-horizon balancing: on a point forecast, robust to demand, and robust to both."""
 
 from abc import abstractmethod
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, ClassVar, Self
 
 import torch
@@ -19,7 +19,8 @@ from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.policies.balancing.balancer import Balancer, Tally
 from torchfleet.policies.balancing.calibrate import add_moment_sets, calibrate, default_horizon
-from torchfleet.policies.balancing.planner import Calibration, Planner
+from torchfleet.policies.balancing.finishing import FinishingForecast, finished_on, just_finished
+from torchfleet.policies.balancing.planner import Calibration, Planner, lay_out
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.policies.balancing.settings import BalancingSettings
 from torchfleet.policies.base import BasePolicy, Layout
@@ -27,7 +28,12 @@ from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 from torchfleet.uncertainty.moments import Bootstrap
-from torchfleet.uncertainty.moments_forecast import ZoneForecast, forecast_errors, refitted_errors
+from torchfleet.uncertainty.moments_forecast import (
+    SUPPLY,
+    ZoneForecast,
+    forecast_errors,
+    refitted_errors,
+)
 
 RECENT_DAYS = 56
 
@@ -40,6 +46,7 @@ class Fitted:
     calibration: Calibration
     steps: int
     report: dict[str, Any]  # plain values for `diagnostics`
+    finishing: FinishingForecast | None = None  # takes the place of the forecast's free plugs
 
 
 @dataclass(frozen=True)
@@ -50,6 +57,7 @@ class Training:
     network: Network
     days: Days
     forecasts: Tensor  # as `ZoneForecast.through`
+    supply: Tensor  # [day, step, zone]: what the forecasts of the charging supply are of
     seed: int
     device: DeviceLike
 
@@ -82,8 +90,14 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         forecast = ZoneForecast(forecaster, plugs.double(), periods)
         days = days_of(past.select(slice(-RECENT_DAYS, None)), network, fleet, seed)
         forecasts = forecast.through(days, network)
-        fitted = Fitted(forecast, calibrate(self, past, network, days, forecasts), past.steps, {})
-        self._refine(fitted, Training(past, network, days, forecasts, seed, device))
+        supply, finishing = days.free_plugs, None
+        if self.supply == "finished":
+            supply = finished_on(days, lay_out(self, network, periods)[1])
+            finishing = FinishingForecast.fit(supply, periods)
+            forecasts[:, :, SUPPLY] = finishing.through(supply)
+        calibration = calibrate(self, past, network, days, forecasts)
+        fitted = Fitted(forecast, calibration, past.steps, report={}, finishing=finishing)
+        self._refine(fitted, Training(past, network, days, forecasts, supply, seed, device))
         self._fitted, self._balancer, self._tally = fitted, None, Tally()
         self._layout = _sizes(fitted) | {"place": network.place.to_plain()}
         return self
@@ -117,7 +131,13 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         }
 
     def _forecast(self, observation: Observation) -> Tensor:
-        return self._state().forecast.ahead(observation.history, observation.network)
+        fitted = self._state()
+        means = fitted.forecast.ahead(observation.history, observation.network)
+        if fitted.finishing is not None:
+            controller = self._balancer_on(observation.network).planner.controller
+            last = just_finished(observation, controller)
+            means[:, SUPPLY] = fitted.finishing.ahead(observation.step, last)
+        return means
 
     def _state(self) -> Fitted:
         if self._fitted is None:
@@ -127,6 +147,8 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
     def _learned(self) -> Stored:
         fitted = self._state()
         tensors = fitted.calibration.tensors() | {"city_plugs": fitted.forecast.city_plugs}
+        if fitted.finishing is not None:
+            tensors |= {f"finishing.{name}": part for name, part in vars(fitted.finishing).items()}
         facts = {"steps": fitted.steps, "report": fitted.report, "layout": self._layout}
         stored = Stored(facts, {name: tensor.numpy() for name, tensor in tensors.items()})
         stored.nest("forecaster", fitted.forecast.forecaster._pack())
@@ -141,6 +163,11 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         self._fitted = Fitted(
             forecast, calibration, learned.facts["steps"], learned.facts["report"]
         )
+        if self.supply == "finished":
+            self._fitted.finishing = FinishingForecast(
+                usual=torch.tensor(learned.arrays["finishing.usual"]),
+                persistence=torch.tensor(learned.arrays["finishing.persistence"]),
+            )
         self._layout = learned.facts.get("layout", _sizes(self._fitted))
 
 
@@ -174,11 +201,20 @@ class BalanceRobust(Balance):
 
     def _refine(self, fitted: Fitted, training: Training) -> None:
         days, network = training.days, training.network
-        fixed = forecast_errors(training.forecasts, days)
+        fixed = forecast_errors(training.forecasts, replace(days, free_plugs=training.supply))
         refitted = refitted_errors(fitted.forecast, training.past, days, network, training.seed)
+
+        def errors(outer: int) -> Tensor:
+            if not self.refit:
+                return fixed
+            found = refitted(outer)
+            if self.supply == "finished":  # the forecaster has no say in it
+                found[:, :, SUPPLY] = fixed[:, :, SUPPLY]
+            return found
+
         fitted.calibration, sets = add_moment_sets(
             fitted.calibration,
-            refitted if self.refit else lambda _: fixed,
+            errors,
             network.plugs > 0 if self._doubts_supply else None,
             self.bootstrap,
             seeded(training.seed, "moment sets"),

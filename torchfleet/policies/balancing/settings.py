@@ -32,6 +32,8 @@ class BalancingSettings(ChargingRule):
     """Weight of charging fairness: the paper's theta times a, in lengths of a mean trip."""
     fairness_power: float = Field(default=0.25, ge=0.05, le=4)
     """The power of the low vehicles in the charging term: the paper's a."""
+    supply: Literal["free_plugs", "finished"] = "free_plugs"
+    """The charging supply: plugs that others leave free, or the paper's vehicles that finish."""
     transitions: Literal["simulated", "trips"] = "simulated"
     """Estimate transitions from simulated training days, or from trips with vehicle ids."""
 
