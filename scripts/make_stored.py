@@ -4,6 +4,7 @@
 
 Run it when a stored format or the interface grows. Given the names of some forecasters or
 policies, it writes only those and the city. Never rewrite the folder of a release.
+Then record what it forecasts and decides, with `python -m tests.behaviour`.
 """
 
 import json

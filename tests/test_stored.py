@@ -3,13 +3,17 @@
 import json
 from pathlib import Path
 
+import numpy as np
 import pytest
 
 import torchfleet as tf
+from tests.behaviour import behaviour_file, decisions, next_step_means
 from tests.interface import interface
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
 from torchfleet.study.checkpoints import Checkpoints, trained_for
+from torchfleet.support.component import CHECKPOINT_VERSION
+from torchfleet.support.storage import read_stored
 
 EXPECTED = {
     path.parent: json.loads(path.read_text())
@@ -18,11 +22,16 @@ EXPECTED = {
 INTERFACES = sorted(Path(__file__).parent.glob("stored/*/interface.txt"))
 
 
+def behaviour(folder):
+    path = behaviour_file(folder)
+    return json.loads(path.read_text()) if path.exists() else {}
+
+
 def stored(measure):
     return [
         pytest.param(folder, name, value, id=f"{folder.name}/{name}")
         for folder, expected in EXPECTED.items()
-        for name, value in expected[measure].items()
+        for name, value in (expected | behaviour(folder)).get(measure, {}).items()
     ]
 
 
@@ -47,14 +56,44 @@ def test_a_forecaster_scores_as_it_did(folder, name, rmse):
     assert scores["day_ahead"]["rmse"] == pytest.approx(rmse, rel=0.02)
 
 
-@pytest.mark.parametrize(("folder", "name", "profit"), stored("profit"))
-def test_a_policy_earns_what_it_did(folder, name, profit):
-    city, fleet = trained_for(folder / "adp.safetensors")
-    result = tf.compare(
-        [tf.load_policy(folder / f"{name}.safetensors")], city, fleet, bound_gap=None
-    )
+@pytest.mark.parametrize(("folder", "name", "means"), stored("next_step"))
+def test_a_forecaster_reacts_as_it_did(folder, name, means):
+    np.testing.assert_allclose(next_step_means(folder, name), means, atol=0.01)
+
+
+@pytest.mark.parametrize(("folder", "name", "moves"), stored("decisions"))
+def test_a_policy_decides_as_it_did(folder, name, moves):
     # Ties between moves fall differently on other processors.
-    assert sum(result.to_dict()["policies"][name]["profit"]) == pytest.approx(profit, rel=0.08)
+    assert abs(decisions(folder, name) - moves).sum() <= 0.04 * sum(moves)
+
+
+@pytest.mark.parametrize(("folder", "name", "profit"), stored("profit"))
+def test_a_policy_keeps_all_that_it_stored(folder, name, profit, tmp_path):
+    """On so small a city some policies decide alike, and only this tells them apart."""
+    paths = folder / f"{name}.safetensors", tmp_path / "again.safetensors"
+    policy = tf.load_policy(paths[0])
+    policy.save(paths[1])
+    before, after = (read_stored(path, "policy", CHECKPOINT_VERSION) for path in paths)
+    assert policy.name == name
+    assert is_within(before.facts, after.facts)
+    for key, array in before.arrays.items():
+        np.testing.assert_array_equal(after.arrays[key], array, err_msg=key)
+
+
+@pytest.mark.parametrize(("folder", "name", "profit"), stored("profit"))
+def test_a_policy_plays_whole_days_on_the_city_beside_it(folder, name, profit):
+    city, fleet = trained_for(folder / "adp.safetensors")
+    policy = tf.load_policy(folder / f"{name}.safetensors")
+    result = tf.compare([policy], city, fleet, bound_gap=None).to_dict()
+    # One tie that falls differently changes the rest of a day.
+    assert sum(result["policies"][name]["profit"]) == pytest.approx(profit, rel=0.08)
+
+
+def is_within(old, new):
+    """Whether `new` is `old`, but for further keys."""
+    if isinstance(old, dict):
+        return all(key in new and is_within(value, new[key]) for key, value in old.items())
+    return old == new
 
 
 def test_the_checkpoints_that_ship_are_for_the_synthetic_city():
