@@ -30,6 +30,7 @@ from .policies.mpc.policy import RobustMPC as RobustMPC
 from .policies.mpc.policy import ScenarioMPC as ScenarioMPC
 from .policies.rules import Greedy as Greedy
 from .policies.rules import Reactive as Reactive
+from .policies.standard import Standard as Standard
 from .street.replay import replay as replay
 from .street.settings import ReplaySettings as ReplaySettings
 from .study.checkpoints import load_policy as load_policy

@@ -14,7 +14,7 @@ gymnasium = pytest.importorskip("gymnasium")
 from gymnasium.utils.env_checker import check_env  # noqa: E402
 
 from torchfleet.gym import AgentPolicy, FleetEnv, FleetVectorEnv  # noqa: E402
-from torchfleet.simulate.gym import ENV_ID  # noqa: E402
+from torchfleet.gym.environments import ENV_ID  # noqa: E402
 
 CITY = toy_city()
 FLEET = Fleet(vehicles=20, levels=8, start_charge=0.5, patience_minutes=10)

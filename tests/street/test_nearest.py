@@ -1,7 +1,7 @@
 import numpy as np
 from numba import njit
 
-from torchfleet.street.nearest import insert, nearest, plant, remove
+from torchfleet.street.dispatch.nearest import insert, nearest, plant, remove
 
 
 @njit

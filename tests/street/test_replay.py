@@ -37,7 +37,7 @@ class Stay:
         return Action.stay(observation.state)
 
 
-@pytest.fixture(scope="module", params=["on_arrival", "each_step"])
+@pytest.fixture(scope="module", params=["rounds", "on_arrival", "each_step"])
 def busy(request):
     settings = ReplaySettings(vehicles=MIX, dispatch=request.param)
     played = replay(erratic(), CITY, FLEET, settings)
@@ -118,7 +118,9 @@ def test_waits_and_profit_of_one_vehicle_by_hand():
     # A straight km takes 2.6 minutes. The second rider waits out the first, the vehicle then
     # drives 2 km back to its stand, and the third rider is too far from there.
     played = replay(
-        Stay(), *street([1, 2, 30], [2, 3, -3]), ReplaySettings(travel_noise=0, patience_minutes=10)
+        Stay(),
+        *street([1, 2, 30], [2, 3, -3]),
+        ReplaySettings(travel_noise=0, patience_minutes=10, dispatch="on_arrival"),
     )
     waits = played.trips["wait_seconds"].to_list()
     assert waits == pytest.approx([2.6 * 60, (1 + 2.6 + 4 + 2.6 - 2) * 60, None])

@@ -61,7 +61,9 @@ def decide(
     else:
         study = study_from([city], Common())
         place = prepare_city(study.input, study.data)
-        dispatcher = Dispatcher(load_policy(policy), place, study.fleet, device=device)
+        dispatcher = Dispatcher(
+            load_policy(policy), place, study.fleet, device=device, replay=study.replay
+        )
     orders = dispatcher.decide(vehicles, requests, plugs, at=at, price=price)
     values = {"version": _ORDERS_VERSION, "orders": orders.to_dicts()}
     if out is not None and out.suffix.lower() == ".json":

@@ -12,6 +12,7 @@ from torchfleet.model.days import Days
 from torchfleet.model.listed import AnyAction
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation, Policy
+from torchfleet.model.sizes import as_trained, playing_on
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.adp.values import Values
 from torchfleet.simulate.batches import days_per_batch
@@ -44,6 +45,7 @@ def play(
 ) -> Played:
     """Play `days` in batches that fit in memory; `chained` days each start where the last ended."""
     batch = 1 if chained else days_per_batch(network)
+    actor = playing_on(network, policy)
     relocations = torch.zeros_like(network.distance_km)
     meters: list[FairnessMeter] = []
     actions: list[list[dict[str, Tensor]]] = []  # by batch and step
@@ -65,7 +67,7 @@ def play(
             actions.append([])
             try:
                 rollout = simulate(
-                    policy, network, days[first : first + batch], start=start, watch=watch
+                    actor, network, days[first : first + batch], start=start, watch=watch
                 )
             except InfeasibleActionError as error:
                 raise InfeasibleActionError(f"{name}: {error}") from error
@@ -79,7 +81,9 @@ def play(
         relocations.cpu(),
         _stacked(actions) if keep_actions else None,
         getattr(policy, "diagnostics", dict)(),
-        policy.values_for(network).to(torch.device("cpu")) if isinstance(policy, ADP) else None,
+        policy.values_for(as_trained(network, policy)).to(torch.device("cpu"))
+        if isinstance(policy, ADP)
+        else None,
     )
 
 

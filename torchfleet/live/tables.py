@@ -4,6 +4,7 @@ import json
 import os
 import unicodedata
 from collections.abc import Mapping, Sequence
+from copy import copy
 from typing import Any
 
 import numpy as np
@@ -34,6 +35,10 @@ VEHICLES = {
     "charge_kwh": "kwh",
     "busy_minutes": "",
     "charging": "plugged",
+    "order": "",
+    "to_zone": "",
+    "to_lat": "",
+    "to_lon": "",
 }
 REQUESTS = {
     "request": "requestid id",
@@ -44,6 +49,8 @@ REQUESTS = {
     "dropoff_lat": "dropofflatitude",
     "dropoff_lon": "dropofflongitude dropofflng",
     "waited_minutes": "",
+    "km": "distancekm",
+    "fare": "",
 }
 PLUGS = {"zone": "zoneid zonename", "lat": "latitude", "lon": "longitude lng", "free_plugs": "free"}
 
@@ -127,6 +134,13 @@ class LiveTable:
         flags = np.array([_TRUTH.get(cell.lower(), -1) for cell in self.text(key)])
         self.refuse(key, flags < 0, "must be true or false")
         return flags == 1
+
+    def where(self, chosen: np.ndarray) -> "LiveTable":
+        """Some of its rows, which keep their numbers."""
+        part = copy(self)
+        part.rows = self.rows[chosen]
+        part.columns = {key: cells.filter(chosen) for key, cells in self.columns.items()}
+        return part
 
     def places(self, city: City, key: str, lat: str, lon: str) -> tuple[np.ndarray, np.ndarray]:
         """Zones and `[row, 2]` coordinates, either of which may stand in for the other."""

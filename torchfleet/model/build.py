@@ -11,6 +11,7 @@ from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet, PerZone
 from torchfleet.model.network import LEVEL_PARTS, Network
 from torchfleet.model.place import Place
+from torchfleet.model.street_costs import StreetCosts
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
 from torchfleet.support.settings import suggest
@@ -18,28 +19,41 @@ from torchfleet.support.settings import suggest
 VEHICLES_PER_PLUG = 8
 
 
-def build_network(city: City, fleet: Fleet | None = None) -> Network:
-    """The network, on the CPU. Whatever the fleet leaves unset comes from the training days."""
+def build_network(
+    city: City, fleet: Fleet | None = None, street: StreetCosts | None = None
+) -> Network:
+    """The network, on the CPU. Whatever the fleet leaves unset comes from the training days.
+
+    Without what the `street` costs, pickups are free and each drive takes its nearest whole steps.
+    """
     fleet = fleet or Fleet()
     if city.case is None:
         rules = _rules_of_fleet(city, fleet)
     else:
         rules = _rules_of_case(city, city.case, fleet)
 
-    # A drive that no battery can make must not lengthen the list of arrivals.
-    possible = rules["drive_levels"] < len(rules["terminal_value"])
-    rules["drive_steps"] = np.where(possible, rules["drive_steps"], 1).astype(np.int64)
+    # The plain rules fix the shape of a state, on which users' policies may rely.
+    horizon = int(_possible_steps(rules).max())
+    if street is not None:
+        rules |= street.rules(city, fleet, horizon)
+    rules["drive_steps"] = _possible_steps(rules)
     rules |= {"distance_km": city.distance_km, "fare": city.fare}
     return Network(
         place=Place.of(city),
         step_minutes=city.step_minutes,
         vehicles=int(rules["start"].sum()),
         money_scale=_money_scale(city, rules),
-        horizon=int(rules["drive_steps"].max()),
+        horizon=horizon,
         fractional=any((rules[key] % 1).any() for key in ("drive_levels", "plug_levels")),
         traffic=traffic_of(rules["drive_steps"], rules["drive_levels"]),
         **{name: _as_tensor(name, value) for name, value in rules.items()},
     )
+
+
+def _possible_steps(rules: dict[str, Any]) -> np.ndarray:
+    """A drive that no battery can make must not lengthen the list of arrivals."""
+    possible = rules["drive_levels"] < len(rules["terminal_value"])
+    return np.where(possible, rules["drive_steps"], 1).astype(np.int64)
 
 
 def traffic_of(drive_steps: np.ndarray, drive_levels: np.ndarray) -> tuple[int, ...]:
@@ -64,7 +78,7 @@ def _as_tensor(name: str, value: Any) -> Any:
 
 
 def _rules_of_case(city: City, case: CaseRules, fleet: Fleet) -> dict[str, Any]:
-    allowed = {"start", "vehicles"} if fleet.start else set()
+    allowed = {"zone_model", "start", "vehicles"} if fleet.start else {"zone_model"}
     if changed := [key for key in fleet.model_dump(exclude_defaults=True) if key not in allowed]:
         keys = ", ".join(f"fleet.{key}" for key in changed)
         raise InputError(f"{city.name}: a case fixes its own fleet and prices. Remove {keys}.")

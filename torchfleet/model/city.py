@@ -5,6 +5,7 @@ from __future__ import annotations
 import logging
 from dataclasses import dataclass, field, replace
 from datetime import date
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -67,7 +68,7 @@ class City:
         """How many zones the city has."""
         return len(self.zone_names)
 
-    @property
+    @cached_property
     def training(self) -> City:
         """The days that estimates and learning may use."""
         if self.earlier is not None:

@@ -1,6 +1,6 @@
 """A fleet: how many of which vehicle, where they plug in and park, and what service costs."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt
 
@@ -53,3 +53,5 @@ class Fleet(Vehicle):
     """Cost of a lost request, on top of its fare."""
     terminal_value_per_kwh: float | None = Field(default=None, ge=0)
     """Worth of charge at the end of a day. Unset: its mean cost, losses and wear included."""
+    zone_model: Literal["street", "plain"] = "street"
+    """Whether the zone model of a city with trips is taught what the street costs, or is plain."""

@@ -10,7 +10,9 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.model.place import Place
 from torchfleet.model.policy import Observation
+from torchfleet.model.sizes import HORIZON, PATIENCE, as_trained
 from torchfleet.model.state import Action
+from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.component import Component
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.errors import InputError
@@ -34,8 +36,12 @@ class BasePolicy(Component):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
-        """Learn from the training days of `past`. A rule has nothing to learn."""
+        """Learn from the training days of `past`, for a street with the `replay` settings.
+
+        A rule has nothing to learn.
+        """
         return self
 
     @abstractmethod
@@ -49,7 +55,7 @@ class BasePolicy(Component):
     def check(self, network: Network) -> None:
         """Raise `InputError` if what this has learned is of no use on `network`."""
         if self._layout is not None:
-            require_layout(self.name, self._layout, network)
+            require_layout(self.name, self._layout, as_trained(network, self))
 
 
 def forecaster_or_default(
@@ -65,8 +71,8 @@ def layout_of(network: Network) -> Layout:
         "zones": network.zones,
         "charge levels": network.levels - 1,
         "steps in a day": network.steps,
-        "steps in the longest drive": network.horizon,
-        "steps of patience": network.patience_steps,
+        HORIZON: network.horizon,
+        PATIENCE: network.patience_steps,
         "place": network.place.to_plain(),
     }
 

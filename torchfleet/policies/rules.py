@@ -60,6 +60,7 @@ class Reactive(ChargingRule, BasePolicy):
     """Serve what is there, and charge when low. It never rebalances and never sells."""
 
     name: ClassVar[str] = "reactive"
+    sends_nearest: ClassVar[bool] = True  # on the street, each request gets its vehicle at once
 
     def act(self, observation: Observation) -> Action:
         """Keep charging those that are, plug in the emptiest, and serve with the fullest."""
@@ -72,10 +73,10 @@ class Reactive(ChargingRule, BasePolicy):
         ready = state.idle - charge - low
         charge = charge + take_lowest(low, observation.free_plugs - charge.sum(2))
         serve = send(ready, observation.requests, allowed[:, DRIVES], fullest=True)
-        return Action(serve, _seek_plugs(observation, low), charge, torch.zeros_like(charge))
+        return Action(serve, seek_plugs(observation, low), charge, torch.zeros_like(charge))
 
 
-def _seek_plugs(observation: Observation, low: Tensor) -> Tensor:
+def seek_plugs(observation: Observation, low: Tensor) -> Tensor:
     """Drives that take low vehicles from zones without plugs to the nearest zone with some."""
     network = observation.network
     has_plugs = network.plugs > 0

@@ -1,20 +1,19 @@
-"""A city as points on a flat map: where vehicles stand, and each day's requests."""
+"""A city as spots on a flat map: its places, their stands, and its stations."""
 
-from datetime import date
 from typing import Any
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from torchfleet.data.places.geometry import DETOUR, flat_map, km_per_degree
 from torchfleet.model.city import City
+from torchfleet.street import records as r
 from torchfleet.street.physics import TOP_SPEED, drive_kwh
-from torchfleet.street.records import REQUEST, Streets
-from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.places import STANDS_PER_PLACE, draw_places
 
-STANDS_PER_ZONE = 64
-OUTLYING_STANDS = 6  # the farthest tenth are left out
 PACES = (1000 / 60 / TOP_SPEED, 20.0)  # minutes per km: motorway to walking
-SAME_PLACE_KM = 0.005
+SAME_SPOT_KM = 0.005
+_PICKUPS_PER_ZONE = 2000  # from which its places are drawn
 
 
 def zone_map_km(city: City) -> np.ndarray:
@@ -25,123 +24,131 @@ def zone_map_km(city: City) -> np.ndarray:
     return flat_map(apart, np.ones(city.zones))
 
 
-def luck(noise: float, count: int, rng: np.random.Generator) -> np.ndarray:
-    """Lognormal factors with a mean of 1."""
-    return rng.lognormal(-(noise**2) / 2, noise, count)
+def positions(spots: np.ndarray) -> np.ndarray:
+    """`[..., 2]`: the x and y of `SPOT`s."""
+    return np.stack([spots["x"], spots["y"]], -1)
 
 
 class CityMap:
-    """The streets of a city, as its training days show them, and the requests on them."""
+    """The streets of a city as its training days show them, whatever the seed of a replay."""
 
-    def __init__(self, city: City, plugs: np.ndarray, rng: np.random.Generator) -> None:
+    def __init__(self, city: City, plugs: np.ndarray) -> None:
+        """`plugs[zone]` are installed at each zone's centre."""
         self.city = city
-        centre = zone_map_km(city)
-        apart = np.linalg.norm(centre[:, None] - centre, axis=2)
-        distinct = apart > SAME_PLACE_KM
+        centres = zone_map_km(city)
+        apart = np.linalg.norm(centres[:, None] - centres, axis=2)
+        distinct = apart > SAME_SPOT_KM
         ratios = city.distance_km[distinct] / apart[distinct]
         detour = float(np.median(ratios).clip(1, 1.6)) if ratios.size else DETOUR
         # Two points in a disc lie 0.9 radii apart on average.
         radius = city.distance_km.diagonal() / detour / 0.9
-        self.radius = np.minimum(radius, np.where(distinct, apart, np.inf).min(1) * 0.75)
-        self.centre = centre
-        pickups = city.training.demand.sum((0, 1, 3)) + 1e-9
-        self.local_km = float(np.average(city.distance_km.diagonal(), weights=pickups))
+        self._radius = np.minimum(radius, np.where(distinct, apart, np.inf).min(1) * 0.75)
 
-        past = city.training.trips
-        stands = self._scatter(np.arange(city.zones).repeat(STANDS_PER_ZONE), rng)
-        stands = stands.reshape(city.zones, STANDS_PER_ZONE, 2)
-        if past is not None:
-            for zone in np.unique(past.origin):
-                usual = rng.choice(np.flatnonzero(past.origin == zone), STANDS_PER_ZONE)
-                stands[zone] = self._places(past.pickup_lat_lon[usual], past.origin[usual], rng)
-        inner = np.linalg.norm(stands - centre[:, None], axis=2).argsort(1)[:, :-OUTLYING_STANDS]
-        stands = np.take_along_axis(stands, np.sort(inner)[..., None], 1)
+        margin = 1 + np.ptp(centres, axis=0).max() / 2 + 3 * radius.max()
+        self._corner = centres.min(0) - margin
+        self.centres = centres - self._corner
 
-        everywhere = np.concatenate([centre, stands.reshape(-1, 2)])
-        margin = 1 + np.ptp(everywhere, axis=0).max() / 2
-        self.corner = everywhere.min(0) - margin
-        pace = city.travel_minutes / np.maximum(city.distance_km, SAME_PLACE_KM)
-        refuge = np.where(plugs > 0, apart - np.eye(city.zones), np.inf).argmin(1)
-        self.streets = Streets(
-            side_km=float((everywhere - self.corner).max() + margin),
+        rng = np.random.default_rng(0)
+        pickups = city.training.demand.sum((0, 1, 3)) / city.training.days
+        samples = [self._usual_pickups(zone, rng) for zone in range(city.zones)]
+        places, stands, self.place_share = draw_places(samples, pickups, detour, rng)
+        self.places = places
+        self._finders = [
+            KDTree(positions(places["centre"][places["centre"]["zone"] == zone]))
+            for zone in range(city.zones)
+        ]
+        places["stake"] = self._stakes()
+
+        self.stations = np.zeros(city.zones, r.STATION)
+        self.stations["at"] = self.spots(self.centres, np.arange(city.zones))
+        self.stations["plugs"] = plugs
+        pace = city.travel_minutes / np.maximum(city.distance_km, SAME_SPOT_KM)
+        self.streets = r.Streets(
+            side_km=float(self.centres.max() + margin),
             detour=detour,
             pace=np.ascontiguousarray(pace.clip(*PACES), dtype=float),
-            centre=np.ascontiguousarray(centre - self.corner),
-            refuge=refuge if plugs.any() else np.full(city.zones, -1),
-            stands=stands - self.corner,
+            places=places,
+            stands=stands,
+            nearest_station=self.nearest_stations(plugs),
         )
 
-    def kwh_per_km(self, cars: list[Any]) -> np.ndarray:
-        """`[step]`: what the thirstiest of `cars` uses at the slowest pace inside any zone."""
+    def nearest_stations(self, plugs: np.ndarray) -> np.ndarray:
+        """`[place]`: the nearest station that has any of `plugs[station]`, or -1."""
+        working = np.flatnonzero(plugs > 0)
+        if not len(working):
+            return np.full(len(self.places), -1)
+        finder = KDTree(positions(self.stations["at"][working]))
+        return working[finder.query(positions(self.places["centre"]))[1]]
+
+    def stations_at(self, spots: np.ndarray) -> np.ndarray:
+        """The station that a vehicle at each of `spots` is at, if it is at one."""
+        return spots["zone"]
+
+    def spots(self, xy: np.ndarray, zone: np.ndarray) -> np.ndarray:
+        """The `SPOT`s at `xy[spot, 2]`, each in the nearest place of its `zone`."""
+        spots = np.zeros(len(zone), r.SPOT)
+        spots["x"], spots["y"] = xy.T
+        spots["zone"] = zone
+        first_place = np.searchsorted(self.places["centre"]["zone"], np.arange(self.city.zones))
+        for one in np.unique(zone):
+            inside = zone == one
+            spots["place"][inside] = first_place[one] + self._finders[one].query(xy[inside])[1]
+        return spots
+
+    def usual_stands(
+        self, zone: np.ndarray, rng: np.random.Generator
+    ) -> tuple[np.ndarray, np.ndarray]:
+        """A place and a stand in each `zone`, as likely as pickups are there."""
+        which_place, which_stand = rng.random((len(zone), 2)).T
+        # The shares of each zone's places add up to 1.
+        place = np.searchsorted(self.place_share.cumsum(), zone + which_place.clip(1e-9, 1 - 1e-9))
+        return place, 1 + (which_stand * (STANDS_PER_PLACE - 1)).astype(int)
+
+    def project(self, lat_lon: np.ndarray, zone: np.ndarray) -> np.ndarray:
+        """`[spot, 2]`: where `lat_lon` lies on the map; the zone's centre if that is unknown."""
+        xy = _flatten(self.city, lat_lon) - self._corner
+        return np.where(np.isfinite(xy) & _located(self.city), xy, self.centres[zone])
+
+    def lat_lon(self, spots: np.ndarray) -> np.ndarray:
+        """`[spot, 2]`: the coordinates of `SPOT`s; NaN in a city that has none."""
+        if not _located(self.city):
+            return np.full((len(spots), 2), np.nan)
+        middle = self.city.zone_lat_lon.mean(0)
+        return middle + (positions(spots) + self._corner)[:, ::-1] / km_per_degree(middle)
+
+    def locate(self, lat_lon: np.ndarray, zone: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`[trip, 2]`: ends of trips. One known only by zone is scattered, or pickups were free."""
+        xy = self.project(lat_lon, zone)
+        is_known = np.linalg.norm(xy - self.centres[zone], axis=1) > SAME_SPOT_KM
+        return np.where(is_known[:, None], xy, self.scatter(zone, rng))
+
+    def scatter(self, zone: np.ndarray, rng: np.random.Generator) -> np.ndarray:
+        """`[point, 2]`: a uniform point in the disc of each zone."""
+        area, turn = rng.random((len(zone), 2)).T
+        reach = self._radius[zone] * np.sqrt(area)
+        heading = np.stack([np.cos(2 * np.pi * turn), np.sin(2 * np.pi * turn)], 1)
+        return self.centres[zone] + reach[:, None] * heading
+
+    def cautious_kwh_per_km(self, cars: list[Any]) -> np.ndarray:
+        """`[step]`: what the thirstiest of `cars` uses, at the worse of the extreme paces."""
         slowest = self.streets.pace.diagonal(axis1=1, axis2=2).max(1)
         fastest = self.streets.pace.min((1, 2))
         return np.max([drive_kwh(car, 1.0, p) for car in cars for p in (slowest, fastest)], 0)
 
-    def requests(
-        self, day: date, cars: list[Any], settings: ReplaySettings, rng: np.random.Generator
-    ) -> np.ndarray:
-        """The `REQUEST`s of a day in order: its own trips, or else drawn to fit its counts."""
-        city, streets = self.city, self.streets
-        counts = city.demand[city.dates.index(day)]
-        trips = None if city.trips is None else city.trips.on([day])
-        # The trips of a training day may be only a sample.
-        recorded = trips if trips is not None and len(trips) >= counts.sum() else None
-        requests = np.zeros(counts.sum() if recorded is None else len(recorded), REQUEST)
-        if recorded is None:
-            cells = np.arange(counts.size).repeat(counts.ravel())
-            step, origin, destination = np.unravel_index(cells, counts.shape)
-            minute = (step + rng.random(len(step))) * city.step_minutes
-            start, end = self._scatter(origin, rng), self._scatter(destination, rng)
-            km, minutes = np.full((2, len(step)), np.nan)
-        else:
-            origin, destination = recorded.origin, recorded.destination
-            minute = recorded.minute.astype(float)
-            step = (minute // city.step_minutes).astype(int).clip(max=city.steps - 1)
-            start = self._places(recorded.pickup_lat_lon, origin, rng)
-            end = self._places(recorded.dropoff_lat_lon, destination, rng)
-            km, minutes = recorded.distance_km, recorded.duration_minutes
-        start, end = start - self.corner, end - self.corner
+    def _usual_pickups(self, zone: int, rng: np.random.Generator) -> np.ndarray:
+        trips = self.city.training.trips
+        rows = np.empty(0, int) if trips is None else np.flatnonzero(trips.origin == zone)
+        if trips is None or not len(rows):
+            return self.scatter(np.full(_PICKUPS_PER_ZONE, zone), rng)
+        rows = rng.choice(rows, _PICKUPS_PER_ZONE)
+        return self.locate(trips.pickup_lat_lon[rows], trips.origin[rows], rng)
 
-        km = np.where(km > 0, km, city.distance_km[origin, destination])
-        expected = km * streets.pace[step, origin, destination]
-        drawn = expected * luck(settings.travel_noise, len(km), rng)
-        refuge = streets.refuge[destination]
-        onward = np.linalg.norm(streets.centre[refuge] - end, axis=1) * (refuge >= 0)
-        clock = minute if settings.dispatch == "on_arrival" else (step + 1) * city.step_minutes
-        columns = {
-            "minute": minute,
-            "deadline": clock + settings.patience_minutes,
-            "origin": origin,
-            "destination": destination,
-            "x": start[:, 0],
-            "y": start[:, 1],
-            "to_x": end[:, 0],
-            "to_y": end[:, 1],
-            "km": km,
-            "expected_minutes": expected,
-            "minutes": np.where(minutes > 0, minutes, drawn),
-            "need_kwh": np.max([drive_kwh(car, km, expected) for car in cars], 0)
-            + onward * streets.detour * self.kwh_per_km(cars)[step],
-            "luck": luck(settings.travel_noise, len(km), rng),
-            "vehicle": -1,
-        } | dict.fromkeys(("assigned", "picked_up", "dropped_off"), np.nan)
-        for name, values in columns.items():
-            requests[name] = values
-        return requests[np.argsort(minute, kind="stable")]
-
-    def _scatter(self, zone: np.ndarray, rng: np.random.Generator) -> np.ndarray:
-        """A uniform point in the disc of each zone."""
-        reach = self.radius[zone] * np.sqrt(rng.random(len(zone)))
-        angle = 2 * np.pi * rng.random(len(zone))
-        return self.centre[zone] + reach[:, None] * np.stack([np.cos(angle), np.sin(angle)], 1)
-
-    def _places(
-        self, lat_lon: np.ndarray, zone: np.ndarray, rng: np.random.Generator
-    ) -> np.ndarray:
-        """Recorded places. One that only names its zone is scattered, or pickups would be free."""
-        place = _flatten(self.city, lat_lon)
-        known = np.linalg.norm(place - self.centre[zone], axis=1) > SAME_PLACE_KM
-        return np.where(known[:, None] & _located(self.city), place, self._scatter(zone, rng))
+    def _stakes(self) -> np.ndarray:
+        """`[place]`: the mean fare from its zone, over the city's."""
+        trips = self.city.training.demand.sum(0) + 1e-9
+        fare = np.abs(self.city.fare) + 1e-9
+        by_zone = np.average(fare, (0, 2), trips) / np.average(fare, weights=trips)
+        return by_zone[self.places["centre"]["zone"]]
 
 
 def _located(city: City) -> bool:

@@ -1,200 +1,221 @@
-"""One replayed day, and what happens to it between steps: plugs, the roll call and orders."""
+"""One replayed day: its vehicles and riders, step by step."""
 
-from typing import Any
+from datetime import date
 
 import numpy as np
 
-from torchfleet.model.fleet import Fleet
-from torchfleet.model.network import Network
 from torchfleet.street import records as r
-from torchfleet.street.city_map import CityMap, luck
-from torchfleet.street.events import Scene, play
-from torchfleet.street.matcher import Riders, Roster
-from torchfleet.street.physics import PHYSICS
-from torchfleet.street.settings import ReplaySettings
-from torchfleet.support.counts import apportion
+from torchfleet.street.city_map import positions
+from torchfleet.street.dispatch.briefing import Briefing
+from torchfleet.street.dispatch.matcher import Riders, Roster
+from torchfleet.street.dispatch.office import Office
+from torchfleet.street.driving import Scene, end_drives
+from torchfleet.street.events import play_events
+from torchfleet.street.following import Habits
+from torchfleet.street.riders import lognormal
+from torchfleet.street.rounds import LOG_PER_VEHICLE, play_rounds
 
 
 class Day:
-    """Call `roll_call`, `give` and `play` for each step in turn, and then `finish`."""
+    """Call `play` for each step in turn, and then `finish`.
+
+    Before a step, `roll_call` tells a policy of the fleet, and `give` takes its orders.
+    """
 
     def __init__(
         self,
-        network: Network,
-        city_map: CityMap,
-        types: list[tuple[Fleet, Any]],
-        settings: ReplaySettings,
+        office: Office,
+        day: date,
+        vehicles: np.ndarray,
         requests: np.ndarray,
-        start: np.ndarray,
-        free_plugs: np.ndarray,
+        rides: np.ndarray,
+        prices: tuple[np.ndarray, np.ndarray],
         rng: np.random.Generator,
     ) -> None:
-        """`start` is `[zone, level]`, `free_plugs` is `[step, zone]`; `network` is on the CPU."""
-        self.network, self.streets, self.settings, self.rng = (
-            network,
-            city_map.streets,
-            settings,
-            rng,
-        )
-        self.fleets = [fleet for fleet, _ in types]
-        self.requests, self.free_plugs = requests, free_plugs
-        self.vehicles = self._line_up(start, types)
-        self.start_kwh = self.vehicles["kwh"].copy()
-        self.standing = np.zeros((network.steps, network.zones))
+        """`prices` are those of buying and of selling power, each `[step]`."""
+        self.office = office
+        self.date = day
+        self.vehicles = vehicles
+        self.requests = requests
+        self.rides = rides
+        self.prices = prices
         self.step = 0
-        self._kwh_per_km = city_map.kwh_per_km([car for _, car in types])
-        # Charge that a policy must not count on: the safety margin, and the two short drives
-        # that its model lacks, to a rider and to a plug. Shown it, a policy runs the fleet flat.
-        unplanned = 2 * city_map.local_km * self._kwh_per_km.mean() / self.vehicles["battery_kwh"]
-        self._hidden = settings.safety_charge + (1 - settings.safety_charge) * unplanned.clip(
-            max=0.25
-        )
+        self.start_kwh = vehicles["kwh"].copy()
+        self.standing = np.zeros((office.network.steps, office.network.zones))
+        self._rng = rng
         self._logs: list[np.ndarray] = []
-        self._plugged_at = np.full(len(self.vehicles), -np.inf)
         self._minutes = np.ascontiguousarray(requests["minute"])
         self._deadlines = np.ascontiguousarray(requests["deadline"])
 
     @property
     def now(self) -> float:
         """The minute at which the present step begins."""
-        return float(self.step * self.network.step_minutes)
+        return float(self.step * self.office.network.step_minutes)
 
     @property
     def activities(self) -> np.ndarray:
         """Every `ACTIVITY` so far."""
-        return np.concatenate(self._logs, dtype=r.ACTIVITY)
+        if len(self._logs) > 1:  # as bytes, which NumPy joins far faster than records
+            self._logs = [np.concatenate([log.view(np.uint8) for log in self._logs])]
+        return self._logs[0].view(r.ACTIVITY)
 
-    def roll_call(self) -> tuple[Roster, Riders, np.ndarray]:
-        """The vehicles, the open requests, and the plugs that the policy may hand out.
+    def roll_call(self, free_plugs: np.ndarray) -> tuple[Roster, Riders, np.ndarray]:
+        """The vehicles, the open requests, and those of `free_plugs` that a policy may hand out.
 
         The policy works in whole steps, so a vehicle due within half a step counts as idle, and
         one that has had under half a step on its plug as busy.
         """
-        cars, minutes = self.vehicles, self.network.step_minutes
-        task, moving = cars["task"], np.isfinite(cars["until"])
-        plugged = (task == r.CHARGE) | (task == r.DISCHARGE)
-        held = (task == r.TO_PLUG) | (task == r.QUEUE)
-        held |= plugged & (self.now - self._plugged_at < minutes / 2)
-        steps_left = np.rint((cars["due"] - self.now).clip(0) / minutes) * moving + held
-        steps_left[task == r.STRANDED] = -1
-        charge = np.where(moving, cars["due_kwh"], cars["kwh"]) / cars["battery_kwh"]
-        charge = (charge - self._hidden) / (1 - self._hidden)
-        roster = Roster(
-            zone=cars["zone"].astype(int),
-            level=np.rint(charge.clip(0, 1) * (self.network.levels - 1)).astype(int),
-            steps_left=steps_left.astype(int),
-            plugged=plugged,
-            charging=task == r.CHARGE,
-            place=np.stack([cars["x"], cars["y"]], 1),
-        )
-        asked = self._window(self.now)[self._open()]
-        waited = self.step - (asked["minute"] // minutes).astype(int)
-        if self.settings.dispatch == "each_step":
-            waited -= 1
-        place = np.stack([asked["x"], asked["y"]], 1)
-        riders = Riders(
-            asked["origin"].astype(int), asked["destination"].astype(int), waited, place
-        )
-        return roster, riders, (self.free_plugs[self.step] - self._by_zone(held)).clip(0)
+        cars, network = self.vehicles, self.office.network
+        task = cars["task"]
+        is_moving = np.isfinite(cars["until"])
+        is_relocating = (task == r.RELOCATE) | (task == r.RETURN)
+        is_plugged = (task == r.CHARGE) | (task == r.DISCHARGE)
+        just_plugged = is_plugged & (self.now - cars["plugged_at"] < network.step_minutes / 2)
+        holds_plug = (task == r.TO_PLUG) | (task == r.QUEUE) | just_plugged
 
-    def give(self, roster: Roster, orders: np.ndarray, targets: np.ndarray) -> None:
-        """Hand out new orders. Vehicles told to stay on their plugs take them again at once."""
-        cars = self.vehicles
-        serving = orders == r.SERVE
-        targets[serving] = self._open()[targets[serving]]
+        minutes_left = (cars["due"] - self.now).clip(0) * is_moving
+        steps_left = np.rint(minutes_left / network.step_minutes) + holds_plug
+        steps_left[task == r.STRANDED] = -1
+        charge = np.where(is_moving, cars["due_kwh"], cars["kwh"]) / cars["battery_kwh"]
+        at = np.where(is_relocating, cars["goal"], cars["at"])
+        zone = at["zone"]
+        roster = Roster(
+            zone=zone,
+            level=self.office.shown_level(charge, cars["battery_kwh"]),
+            steps_left=steps_left.astype(int),
+            plugged=is_plugged,
+            charging=task == r.CHARGE,
+            position=positions(at),
+        )
+        held = np.bincount(zone[holds_plug], minlength=network.zones)
+        return roster, self._riders(), (free_plugs - held).clip(0)
+
+    def give(self, roster: Roster, tasks: np.ndarray, targets: np.ndarray) -> None:
+        """Hand out a policy's orders, as `match` gives them.
+
+        Vehicles leave their plugs; those told to stay on take them again at once.
+        """
+        cars, city_map = self.vehicles, self.office.map
+        orders = np.zeros(len(cars), r.ORDER)
+        orders["task"] = tasks
+        orders["target"] = targets
+        serving = np.flatnonzero(tasks == r.SERVE)
+        orders["target"][serving] = self._open()[targets[serving]]
+        moving = np.flatnonzero(tasks == r.RELOCATE)
+        stands = city_map.usual_stands(targets[moving], self._rng)
+        orders["target"][moving], orders["stand"][moving] = stands
+
         listening = cars["task"] != r.TO_PLUG
-        cars["order"][listening], cars["target"][listening] = orders[listening], targets[listening]
+        cars["order"][listening] = orders[listening]
         cars["task"][roster.plugged & (roster.steps_left == 0)] = r.STAY
 
-    def play(self) -> None:
-        """Run the present step to its end."""
-        cars, end = self.vehicles, self.now + self.network.step_minutes
-        left = self._admit_queues()
-        self._run(self.streets, left, end, self.settings.dispatch == "on_arrival")
-        plugged = (cars["task"] == r.CHARGE) | (cars["task"] == r.DISCHARGE)
-        self._plugged_at = np.where(plugged, cars["since"], -np.inf)
-        self.standing[self.step] = self._by_zone(cars["task"] == r.STAY)
-        self._meter(end)
+    def play(self, stations: np.ndarray, briefing: Briefing | None) -> None:
+        """Run the present step to its end: in rounds if there is a `briefing`."""
+        network = self.office.network
+        self._give_up_plugs(stations["plugs"])
+        habits = Habits(
+            kwh_per_km=float(self.office.cautious_kwh_per_km[self.step]),
+            stray_minutes=self.office.settings.patience_minutes / 3,
+            plugs_open=True,
+        )
+        on_arrival = self.office.settings.dispatch != "each_step"
+        self._run(stations, habits, briefing, self.now + network.step_minutes, on_arrival)
+        standing = self.vehicles["at"]["zone"][self.vehicles["task"] == r.STAY]
+        self.standing[self.step] = np.bincount(standing, minlength=network.zones)
         self.step += 1
 
-    def finish(self) -> None:
+    def finish(self, briefing: Briefing | None) -> None:
         """Unplug everything at midnight, and see the last riders home."""
         cars = self.vehicles
-        cars["order"] = r.STAY
+        cars["order"]["task"] = r.STAY
         cars["task"][np.isin(cars["task"], (r.CHARGE, r.DISCHARGE, r.QUEUE))] = r.STAY
-        closed = self.streets._replace(refuge=np.full_like(self.streets.refuge, -1))
-        self._run(closed, np.zeros((self.network.zones, 2), int), np.inf, on_arrival=True)
+        idle_kw = cars["idle_kw"].copy()
+        cars["idle_kw"] = 0  # standing after midnight belongs to the next day
+        habits = Habits(
+            kwh_per_km=float(self.office.cautious_kwh_per_km[-1]),
+            stray_minutes=np.inf,
+            plugs_open=False,
+        )
+        closing = self.now + self.office.settings.patience_minutes
+        briefing = None if briefing is None else briefing._replace(steers=False)
+        self._run(self.office.map.stations, habits, briefing, closing, on_arrival=True)
+        cars["idle_kw"] = idle_kw
 
-    def _line_up(self, start: np.ndarray, types: list[tuple[Fleet, Any]]) -> np.ndarray:
-        zone, level = np.unravel_index(np.arange(start.size).repeat(start.ravel()), start.shape)
-        mix = apportion(len(zone), np.array([kind.share for kind in self.settings.vehicles]))
-        cars = np.zeros(len(zone), r.VEHICLE)
-        cars["kind"] = kind = self.rng.permutation(np.arange(len(mix)).repeat(mix))
-        for name in PHYSICS.names or ():
-            cars[name] = np.array([car[name] for _, car in types])[kind]
-        cars["battery_kwh"] = battery = np.array([fleet.battery_kwh for fleet in self.fleets])[kind]
-        cars["floor_kwh"] = battery * (self.fleets[0].reserve + self.settings.safety_charge)
-        cars["kwh"] = battery * level / (start.shape[1] - 1)
-        stand = self.rng.integers(self.streets.stands.shape[1], size=len(zone))
-        cars["x"], cars["y"] = self.streets.stands[zone, stand].T
-        cars["zone"], cars["until"] = zone, np.inf
-        return cars
+    def _riders(self) -> Riders:
+        asked = self.requests[self._window(self.now)][self._open()]
+        waited = self.step - (asked["minute"] // self.office.network.step_minutes).astype(int)
+        if self.office.settings.dispatch == "each_step":
+            waited -= 1
+        return Riders(
+            origin=asked["pickup"]["zone"],
+            destination=asked["dropoff"]["zone"],
+            steps_waited=waited,
+            position=positions(asked["pickup"]),
+        )
 
-    def _window(self, end: float) -> np.ndarray:
-        """A view of the requests made before `end` whose riders have not yet given up."""
+    def _window(self, end: float) -> slice:
+        """The requests made before `end` whose riders have not yet given up."""
         first = np.searchsorted(self._deadlines, self.now)
-        return self.requests[first : np.searchsorted(self._minutes, end)]
+        return slice(first, max(first, np.searchsorted(self._minutes, end)))
 
     def _open(self) -> np.ndarray:
-        return np.flatnonzero(self._window(self.now)["fate"] == r.OPEN)
+        return np.flatnonzero(self.rides["fate"][self._window(self.now)] == r.OPEN)
 
-    def _by_zone(self, chosen: np.ndarray) -> np.ndarray:
-        return np.bincount(self.vehicles["zone"][chosen], minlength=self.network.zones)
+    def _in_use(self) -> np.ndarray:
+        """`Scene.in_use`."""
+        cars, stations = self.vehicles, len(self.office.map.stations)
+        charging = np.bincount(cars["station"][cars["task"] == r.CHARGE], minlength=stations)
+        selling = np.bincount(cars["station"][cars["task"] == r.DISCHARGE], minlength=stations)
+        return np.stack([charging + selling, selling], 1)
 
-    def _admit_queues(self) -> np.ndarray:
-        """Give free plugs to those that have queued longest. Returns `Scene.plugs_left`."""
+    def _give_up_plugs(self, plugs: np.ndarray) -> None:
+        """Where others have taken plugs that the fleet was on, its fullest vehicles come off."""
         cars = self.vehicles
-        selling = self._by_zone(cars["task"] == r.DISCHARGE)
-        left = self.free_plugs[self.step] - self._by_zone(cars["task"] == r.CHARGE) - selling
-        queue = np.flatnonzero(cars["task"] == r.QUEUE)
-        queue = queue[np.lexsort((cars["queued_at"][queue], cars["zone"][queue]))]
-        zone = cars["zone"][queue]
-        ahead = np.arange(len(queue)) - np.searchsorted(zone, zone)
-        cars["task"][queue[ahead < left[zone]]] = r.CHARGE
-        left = left - np.bincount(zone, minlength=len(left))
-        return np.stack([left, self.network.two_way_plugs.numpy() - selling], 1).astype(int)
+        excess = self._in_use()[:, 0] - plugs
+        for station in np.flatnonzero(excess > 0):
+            is_plugged = np.isin(cars["task"], (r.CHARGE, r.DISCHARGE))
+            there = np.flatnonzero(is_plugged & (cars["station"] == station))
+            fullest = there[np.argsort(-cars["kwh"][there])]
+            cars["task"][fullest[: excess[station]]] = r.STAY
 
-    def _run(self, streets: r.Streets, left: np.ndarray, end: float, on_arrival: bool) -> None:
-        requests, step = self._window(end), min(self.step, self.network.steps - 1)
-        # A request takes three drives at most. A vehicle may also obey, go back and be rescued.
-        log = np.empty(3 * (len(requests) + len(self.vehicles)), r.ACTIVITY)
-        logged = np.zeros(1, int)
-        chance = luck(self.settings.travel_noise, len(self.vehicles), self.rng)
-        stray = self.settings.patience_minutes / 3 if end < np.inf else np.inf
-        rate = float(self._kwh_per_km[step])
-        parts = self.vehicles, requests, streets, step, left, chance, log, logged, rate
-        play(Scene(*parts, stray, on_arrival), self.now, end)
-        self._logs.append(log[: logged[0]].copy())
+    def _run(
+        self,
+        stations: np.ndarray,
+        habits: Habits,
+        briefing: Briefing | None,
+        end: float,
+        on_arrival: bool,
+    ) -> None:
+        office, window = self.office, self._window(end)
+        # A request takes three drives at most: to the rider, with them, and back.
+        room = 3 * (window.stop - window.start) + 2 * LOG_PER_VEHICLE * len(self.vehicles)
+        scene = Scene(
+            streets=office.map.streets,
+            step=min(self.step, office.network.steps - 1),
+            charger=office.terms.charger,
+            vehicles=self.vehicles,
+            requests=self.requests[window],
+            rides=self.rides[window],
+            stations=stations,
+            in_use=self._in_use(),
+            travel_noise=lognormal(office.settings.travel_noise, len(self.vehicles), self._rng),
+            log=np.empty(room, r.ACTIVITY),
+            logged=np.zeros(1, int),
+        )
+        if briefing is None:
+            play_events(scene, habits, on_arrival, self.now, end)
+            self._keep_log(scene)
+        else:
+            rounds = max(1, round(60 * (end - self.now) / office.settings.round_seconds))
+            times = np.linspace(self.now, end, rounds + 1)
+            turn = 0
+            while turn < len(times):
+                turn = play_rounds(scene, habits, briefing, times, turn)
+                self._keep_log(scene)
+        if not habits.plugs_open:
+            end_drives(scene)
+            self._keep_log(scene)
 
-    def _meter(self, end: float) -> None:
-        """Bring the battery of every vehicle that is not driving up to `end`."""
-        cars = self.vehicles
-        idle = cars["task"] == r.STAY
-        drained = np.minimum(cars["kwh"], cars["idle_kw"] * (end - cars["since"]) / 60) * idle
-        cars["kwh"] -= drained
-        cars["idle_kwh"] += drained
-
-        index = np.flatnonzero(np.isin(cars["task"], (r.CHARGE, r.DISCHARGE, r.QUEUE)))
-        there, log = cars[index], np.zeros(len(index), r.ACTIVITY)
-        minutes = end - there["since"]
-        for kind, fleet in enumerate(self.fleets):
-            full = fleet.charge_after(there["kwh"] / fleet.battery_kwh, minutes) * fleet.battery_kwh
-            given = fleet.discharge_kw * minutes / 60 / fleet.discharge_efficiency
-            given = given.clip(max=(there["kwh"] - there["floor_kwh"]).clip(0))
-            tasks = [there["task"] == r.CHARGE, there["task"] == r.DISCHARGE]
-            log["kwh"] += np.select(tasks, [full - there["kwh"], -given]) * (there["kind"] == kind)
-        log["vehicle"], log["task"], log["zone"] = index, there["task"], there["zone"]
-        log["start"], log["end"] = there["since"], end
-        self._logs.append(log)
-        cars["kwh"][index] += log["kwh"]
-        cars["since"] = end
+    def _keep_log(self, scene: Scene) -> None:
+        self._logs.append(scene.log[: scene.logged[0]].copy())
+        scene.logged[0] = 0

@@ -1,5 +1,6 @@
 """What a replay leaves behind: tables of trips, activities and grid load, and the accounts."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass, fields
 from datetime import date
 from pathlib import Path
@@ -8,17 +9,15 @@ from typing import Any
 import numpy as np
 import polars as pl
 
-from torchfleet.model.city import City
-from torchfleet.model.days import Days
 from torchfleet.street import records as r
+from torchfleet.street.accounts import accounts, metered
 from torchfleet.street.day import Day
 from torchfleet.support.storage import PathLike, replacing
 
-TABLES_VERSION = 1
+TABLES_VERSION = 2  # version 1 had fewer columns, and gave each trip its zone pair's mean fare
 CYCLE = 0.6  # a charge cycle is 20% to 80%, as in the scenario MPC paper
 LONG_WAIT_SECONDS = 600
-EARNED = ("fares", "v2g_revenue", "charge_value")
-PAID = ("driving_cost", "energy_cost", "wear_cost", "service_cost", "overflow_cost")
+SHORT_WAIT_SECONDS = 300
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -26,10 +25,10 @@ class Replay:
     """The days of a replay, as Polars tables."""
 
     trips: pl.DataFrame  # a row for each request
-    activities: pl.DataFrame  # for each drive, and each step on a plug or in its queue
+    activities: pl.DataFrame  # for each drive, and each spell on a plug or in its queue
     vehicles: pl.DataFrame  # for each vehicle and day
     grid_load: pl.DataFrame  # for each zone and step
-    accounts: pl.DataFrame  # for each day, under the flow simulator's headings
+    accounts: pl.DataFrame  # for each day
 
     def summary(self) -> dict[str, Any]:
         """The headline figures. Money is per day, and distances are per vehicle and day."""
@@ -39,16 +38,27 @@ class Replay:
         bought, sold = (self.grid_load[c].sum() for c in ("bought_kwh", "sold_kwh"))
         served, days = int((self.trips["fate"] == "served").sum()), len(self.accounts)
         quantiles = {"median": 0.5, "p75": 0.75, "p95": 0.95}
+        prompt = int((waits <= SHORT_WAIT_SECONDS).sum())
+        by_zone = self.trips.group_by("origin").agg(share=(pl.col("fate") == "served").mean())
+        load = self.grid_load.group_by("date", "minute").agg(pl.col("net_kw").sum())
+        reasons = self.trips["reason"]
         return {
+            "net": money["net"],
             "requests": len(self.trips),
             "served": served,
             "served_share": served / len(self.trips) if len(self.trips) else None,
+            "within_5_minutes": prompt / len(self.trips) if len(self.trips) else None,
+            "worst_zone_served_share": by_zone["share"].min(),
+            "lost": {reason: int((reasons == reason).sum()) for reason in _REASONS},
             **{f"wait_{k}_seconds": waits.quantile(q, "linear") for k, q in quantiles.items()},
             "long_waits_per_day": int((waits > LONG_WAIT_SECONDS).sum()) / days,
             **{f"{name}_per_vehicle": car[name] for name in ("km", *_KM.values(), "charge_cycles")},
             "price_per_kwh": money["energy_cost"] * days / float(bought) if bought else None,
             "bought_kwh": float(bought) / days,
             "sold_kwh": float(sold) / days,
+            "peak_kw": load["net_kw"].clip(0).max(),
+            "start_charge": car["start_kwh"] / car["battery_kwh"],
+            "end_charge": car["end_kwh"] / car["battery_kwh"],
             "v2g_revenue": money["v2g_revenue"],
             "profit": money["profit"],
             "queue_minutes_per_vehicle": car["queue_minutes"],
@@ -67,6 +77,7 @@ class Replay:
         return f"Replay({len(self.accounts)} days, {len(self.trips):,} requests)"
 
 
+_REASONS = (*r.REASONS, "stranded")
 _KM = {
     r.SERVE: "loaded_km",
     r.PICKUP: "pickup_km",
@@ -76,17 +87,20 @@ _KM = {
 }
 
 
-def collect(city: City, days: Days, played: list[Day]) -> Replay:
+def collect(played: Iterable[Day]) -> Replay:
     """The tables of finished days."""
     parts = []
-    for row, day in enumerate(played):
+    for day in played:
         log = day.activities
         log = log[np.lexsort((log["end"], log["start"], log["vehicle"]))]
-        prices = days.buy_price[row].numpy(), days.sell_price[row].numpy()
-        trips, grid = _trips(city, day), _grid_load(city, day, log, *prices)
-        tables = trips, _activities(city, log), _vehicles(day, log), grid
-        tables_of_day = (*tables, _accounts(day, log, trips, grid))
-        parts.append([_dated(table, days.dates[row], city.timezone) for table in tables_of_day])
+        tables = (
+            _trips(day),
+            _activities(day, log),
+            _vehicles(day, log),
+            _grid_load(day),
+            _table(**accounts(day)),
+        )
+        parts.append([_dated(table, day.date, day.office.city.timezone) for table in tables])
     return Replay(*(pl.concat(tables) for tables in zip(*parts, strict=True)))
 
 
@@ -113,36 +127,43 @@ def _named(names: tuple[str, ...], index: np.ndarray) -> pl.Series:
     return pl.Series(names, dtype=pl.String).gather(np.ascontiguousarray(index))
 
 
-def _steps(day: Day, minute: np.ndarray) -> np.ndarray:
-    return (minute // day.network.step_minutes).astype(int).clip(max=day.network.steps - 1)
-
-
-def _trips(city: City, day: Day) -> pl.DataFrame:
-    asked = day.requests
-    fare = city.fare[_steps(day, asked["minute"]), asked["origin"], asked["destination"]]
+def _trips(day: Day) -> pl.DataFrame:
+    requests, rides, zone_names = day.requests, day.rides, day.office.city.zone_names
+    pickup = day.office.map.lat_lon(requests["pickup"])
+    dropoff = day.office.map.lat_lon(requests["dropoff"])
+    is_served = rides["fate"] == r.SERVED
+    reason = np.where(rides["fate"] == r.LEFT_STRANDED, len(r.REASONS), rides["reason"])
     return _table(
-        minute=asked["minute"],
-        origin=_named(city.zone_names, asked["origin"]),
-        destination=_named(city.zone_names, asked["destination"]),
-        fate=_named(r.FATES, asked["fate"]),
-        vehicle=pl.Series(asked["vehicle"].copy()).replace(-1, None),
-        wait_seconds=60 * (asked["picked_up"] - asked["minute"]),
-        pickup_seconds=60 * (asked["picked_up"] - asked["assigned"]),
-        ride_seconds=60 * (asked["dropped_off"] - asked["picked_up"]),
-        km=asked["km"],
-        fare=fare.astype(float) * (asked["fate"] == r.SERVED),
+        minute=requests["minute"],
+        origin=_named(zone_names, requests["pickup"]["zone"]),
+        destination=_named(zone_names, requests["dropoff"]["zone"]),
+        fate=_named(r.FATES, rides["fate"]),
+        vehicle=pl.Series(rides["vehicle"].astype(np.int32)).replace(-1, None),
+        wait_seconds=60 * (rides["picked_up"] - requests["minute"]),
+        pickup_seconds=60 * (rides["picked_up"] - rides["assigned"]),
+        ride_seconds=60 * (rides["dropped_off"] - rides["picked_up"]),
+        km=requests["km"],
+        fare=requests["fare"] * is_served,
+        pickup_lat=pickup[:, 0],
+        pickup_lon=pickup[:, 1],
+        dropoff_lat=dropoff[:, 0],
+        dropoff_lon=dropoff[:, 1],
+        reason=_named(_REASONS, reason).set(pl.Series(is_served), None),
     )
 
 
-def _activities(city: City, log: np.ndarray) -> pl.DataFrame:
+def _activities(day: Day, log: np.ndarray) -> pl.DataFrame:
+    end = day.office.map.lat_lon(log["to"])
     return _table(
-        vehicle=log["vehicle"],
+        vehicle=log["vehicle"].astype(np.int32),
         activity=_named(r.TASKS, log["task"]),
-        zone=_named(city.zone_names, log["zone"]),
+        zone=_named(day.office.city.zone_names, log["to"]["zone"]),
         start_minute=log["start"],
         end_minute=log["end"],
         km=log["km"],
         battery_change_kwh=log["kwh"],
+        lat=end[:, 0],
+        lon=end[:, 1],
     )
 
 
@@ -154,7 +175,7 @@ def _vehicles(day: Day, log: np.ndarray) -> pl.DataFrame:
 
     return _table(
         vehicle=np.arange(len(cars), dtype=np.int32),
-        type=cars["kind"],
+        type=cars["kind"].astype(np.int32),
         battery_kwh=cars["battery_kwh"],
         start_kwh=day.start_kwh,
         charged_kwh=total(log["kwh"], r.CHARGE),
@@ -166,64 +187,20 @@ def _vehicles(day: Day, log: np.ndarray) -> pl.DataFrame:
         **{name: total(log["km"], task) for task, name in _KM.items()},
         charge_cycles=total(log["kwh"], r.CHARGE) / cars["battery_kwh"] / CYCLE,
         queue_minutes=total(log["end"] - log["start"], r.QUEUE),
-        rescues=cars["rescues"],
+        rescues=cars["rescues"].astype(np.int32),
         stranded=cars["task"] == r.STRANDED,
     )
 
 
-def _grid_load(
-    city: City, day: Day, log: np.ndarray, buy: np.ndarray, sell: np.ndarray
-) -> pl.DataFrame:
-    network, fleet = day.network, day.fleets[0]
+def _grid_load(day: Day) -> pl.DataFrame:
+    network, meters = day.office.network, metered(day)
     step, zone = np.indices((network.steps, network.zones)).reshape(2, -1)
-    cell = _steps(day, log["start"]) * network.zones + log["zone"]
-
-    def total(values: np.ndarray, task: int) -> np.ndarray:
-        return np.bincount(cell, values * (log["task"] == task), len(step)) + 0.0
-
-    bought = total(log["kwh"], r.CHARGE) / fleet.charge_efficiency
-    sold = total(-log["kwh"], r.DISCHARGE) * fleet.discharge_efficiency
-    billed = [bought, sold]
-    if fleet.tariff.per == "minute":
-        minutes = (log["end"] - log["start"]) * (log["kwh"] != 0)
-        billed = [total(minutes, task) for task in (r.CHARGE, r.DISCHARGE)]
-    factor = network.zone_price_factor.numpy()[zone]
     return _table(
         minute=step * network.step_minutes,
-        zone=_named(city.zone_names, zone),
-        net_kw=(bought - sold) * 60 / network.step_minutes,
-        bought_kwh=bought,
-        sold_kwh=sold,
-        cost=billed[0] * buy[step] * factor,
-        revenue=billed[1] * sell[step] * factor,
+        zone=_named(day.office.city.zone_names, zone),
+        net_kw=(meters.bought_kwh - meters.sold_kwh).ravel() * 60 / network.step_minutes,
+        bought_kwh=meters.bought_kwh.ravel(),
+        sold_kwh=meters.sold_kwh.ravel(),
+        cost=meters.cost.ravel(),
+        revenue=meters.revenue.ravel(),
     )
-
-
-def _accounts(day: Day, log: np.ndarray, trips: pl.DataFrame, grid: pl.DataFrame) -> pl.DataFrame:
-    network, fleet, asked, cars = day.network, day.fleets[0], day.requests, day.vehicles
-
-    def worth(kwh: np.ndarray) -> float:
-        """A battery of any size is valued by its state of charge, and in proportion to its size."""
-        top = network.levels - 1
-        value = np.interp(kwh / cars["battery_kwh"] * top, range(top + 1), network.terminal_value)
-        return float(value @ cars["battery_kwh"] / (network.kwh_per_level * top))
-
-    # As in the flow simulator, waiting is priced by whole steps without a vehicle.
-    since = asked["deadline"] - day.settings.patience_minutes
-    waited = (np.fmin(asked["assigned"], asked["deadline"]) - since) // network.step_minutes
-    penalty = network.lost_penalty.numpy()[asked["origin"], asked["destination"]]
-    spaces = np.inf if network.parking is None else network.parking.numpy()
-    plugged = np.isin(log["task"], (r.CHARGE, r.DISCHARGE))
-    money = {
-        "fares": trips["fare"].sum(),
-        "v2g_revenue": grid["revenue"].sum(),
-        "charge_value": worth(cars["kwh"]) - worth(day.start_kwh),
-        "driving_cost": fleet.cost_per_km * log["km"].sum(),
-        "energy_cost": grid["cost"].sum(),
-        "wear_cost": fleet.wear_per_kwh * np.abs(log["kwh"][plugged]).sum(),
-        "service_cost": network.wait_cost * waited.clip(0, network.patience_steps).sum()
-        + penalty @ (asked["fate"] != r.SERVED),
-        "overflow_cost": network.overflow_cost * (day.standing - spaces).clip(0).sum(),
-    }
-    profit = sum(money[name] for name in EARNED) - sum(money[name] for name in PAID)
-    return _table(profit=float(profit), **{name: float(value) for name, value in money.items()})

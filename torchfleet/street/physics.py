@@ -1,16 +1,16 @@
-"""The energy of a drive, from the forces on the vehicle.
+"""The energy of a drive, from the forces on the vehicle, and of a spell on a plug.
 
 Trip records hold no speed profile, so a drive is taken as stop-and-go at its mean speed: it
 cruises somewhat faster than that, and stops less often the faster it is.
 """
 
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
-from numba.extending import register_jitable
 
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.street.compiled import inner
 from torchfleet.street.settings import Body, ReplaySettings
 from torchfleet.support.errors import InputError
 
@@ -27,7 +27,7 @@ PHYSICS = np.dtype(
 )
 
 
-@register_jitable
+@inner
 def drive_kwh(car: Any, km: Any, minutes: Any) -> Any:
     """What a drive takes from the battery. `car` has the fields of `PHYSICS`; arrays will do."""
     speed = np.minimum(1000 * km / (60 * minutes + 1e-9), TOP_SPEED)
@@ -35,6 +35,57 @@ def drive_kwh(car: Any, km: Any, minutes: Any) -> Any:
     cruise = speed + CRUISE_ABOVE_MEAN
     per_km = car["rolling"] + (car["drag"] + car["braking"] * stops_per_km) * cruise**2
     return per_km * km + car["auxiliary_kw"] * minutes / 60
+
+
+class Charger(NamedTuple):
+    """How the fleet's batteries take and give power, and how that is billed."""
+
+    taper_from: float
+    taper_to: float
+    charge_efficiency: float
+    discharge_kw: float
+    discharge_efficiency: float
+    wear_per_kwh: float
+    billed_by_minute: bool
+
+    @classmethod
+    def of(cls, fleet: Fleet) -> "Charger":
+        """The charger that `fleet` describes."""
+        return cls(
+            taper_from=fleet.taper_from,
+            taper_to=fleet.taper_to,
+            charge_efficiency=fleet.charge_efficiency,
+            discharge_kw=fleet.discharge_kw,
+            discharge_efficiency=fleet.discharge_efficiency,
+            wear_per_kwh=fleet.wear_per_kwh,
+            billed_by_minute=fleet.tariff.per == "minute",
+        )
+
+
+@inner
+def power_share(charger: Charger, charge: float) -> float:
+    """The share of its full power that a battery takes at a state of `charge`."""
+    tapered = max(charge - charger.taper_from, 0.0) / (1 - charger.taper_from)
+    return 1 - (1 - charger.taper_to) * tapered
+
+
+@inner
+def kwh_after_charging(charger: Charger, car: Any, minutes: float) -> float:
+    """The compiled twin of `Vehicle.charge_after`, for a `VEHICLE`."""
+    rate = car.charge_kw * charger.charge_efficiency / car.battery_kwh / 60
+    charge = car.kwh / car.battery_kwh
+    flat = min(max((charger.taper_from - charge) / rate, 0.0), minutes)
+    charge += rate * flat
+    fall = max((1 - charger.taper_to) / (1 - charger.taper_from), 1e-9)
+    tapering = -np.expm1(-rate * fall * (minutes - flat)) / fall
+    return min(charge + power_share(charger, charge) * tapering, 1.0) * car.battery_kwh
+
+
+@inner
+def kwh_after_discharging(charger: Charger, car: Any, minutes: float) -> float:
+    """What is left in a `VEHICLE` that sells for `minutes`, or until it reaches its floor."""
+    given = charger.discharge_kw * minutes / 60 / charger.discharge_efficiency
+    return max(car.kwh - given, min(car.kwh, car.floor_kwh))
 
 
 def physics_of(body: Body, battery_kwh: float) -> Any:

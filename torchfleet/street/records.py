@@ -1,6 +1,7 @@
-"""The records of a replay, as NumPy structures that compiled code can change in place.
+"""The records of the street, as NumPy structures that compiled code can change in place.
 
-Times are minutes after midnight, and places are kilometres east and north on a flat map.
+Times are minutes after midnight, and positions are kilometres east and north on a flat map. A
+*place* is a part of a zone, a few minutes across.
 """
 
 from typing import NamedTuple
@@ -21,42 +22,129 @@ TASKS = (
     "stranded",
 )
 STAY, SERVE, RELOCATE, CHARGE, DISCHARGE, PICKUP, TO_PLUG, RETURN, QUEUE, STRANDED = range(10)
+CARRY_ON = -1  # no new order
 
 # A request that is still OPEN when the day ends was lost.
 FATES = ("lost", "served", "stranded")
 OPEN, SERVED, LEFT_STRANDED = range(len(FATES))
 
+# Why a rider was lost. Of those that applied while the rider waited, the last listed counts.
+REASONS = ("no_vehicle_near", "low_charge", "declined", "others_served_first")
+NO_VEHICLE_NEAR, LOW_CHARGE, DECLINED, OTHERS_SERVED_FIRST = range(len(REASONS))
 
-def _record(whole: str, real: str) -> np.dtype:
-    fields = [(name, "f8") for name in real.split()] + [(name, "i4") for name in whole.split()]
-    return np.dtype(fields, align=True)
+
+def _record(**fields: type | np.dtype) -> np.dtype:
+    return np.dtype(list(fields.items()), align=True)
 
 
-# While a vehicle drives, `zone`, `x`, `y` and `kwh` already describe its arrival at `until`.
-# A policy is shown `due` and `due_kwh` instead, which are what was expected on setting out.
-VEHICLE = _record(
-    whole="kind task zone order target rescues",
-    real="x y kwh since until queued_at due due_kwh battery_kwh floor_kwh idle_kwh "
-    "rolling drag braking auxiliary_kw idle_kw",
+SPOT = _record(x=float, y=float, zone=int, place=int)
+
+PLACE = _record(
+    centre=SPOT,
+    radius_km=float,  # most of its pickups lie within this
+    stake=float,  # its mean fare, over the city's
 )
 
-# `need_kwh` covers the ride and the way from its end to a plug; `luck` scales the pickup time.
+STATION = _record(
+    at=SPOT,
+    plugs=int,  # those that the fleet may use in this step, the ones it is on included
+    two_way_plugs=int,
+    buy_price=float,
+    sell_price=float,
+)
+
+# What an operator knows of a request.
 REQUEST = _record(
-    whole="origin destination fate vehicle",
-    real="minute deadline x y to_x to_y km minutes expected_minutes need_kwh luck "
-    "assigned picked_up dropped_off",
+    pickup=SPOT,
+    dropoff=SPOT,
+    minute=float,
+    deadline=float,  # the latest pickup that the rider accepts
+    km=float,
+    expected_minutes=float,
+    fare=float,
+    need_kwh=float,  # for the ride, and the way from its end to a plug
 )
 
-# One drive, one wait in a queue, or one step on a plug. `kwh` is the battery's gain.
-ACTIVITY = _record(whole="vehicle task zone", real="start end km kwh")
+# What an operator knows of a vehicle.
+STATUS = _record(
+    at=SPOT,  # where it is, or where its ride ends
+    task=int,
+    bound_for=int,  # the place it relocates to, or the station it uses or drives to
+    free_in=float,  # an estimate of the minutes until its ride ends
+    kwh=float,  # now, or as expected at the end of its ride
+    battery_kwh=float,
+    floor_kwh=float,  # what it must have left on reaching a plug
+)
+
+ORDER = _record(
+    task=int,
+    target=int,  # a request to serve, a place to go to, or a station
+    stand=int,  # where in that place
+)
+
+# What only the simulator knows of a request, and what became of it.
+RIDE = _record(
+    minutes=float,
+    pickup_noise=float,  # the pickup's time, over the expected one
+    estimate_noise=float,  # the estimate of the time left, over the true one
+    fate=int,
+    reason=int,
+    vehicle=int,
+    assigned=float,
+    picked_up=float,
+    dropped_off=float,
+)
+
+# A relocation can be cut short, so it is booked when it ends. Any other drive is booked as it
+# starts: `at` and `kwh` then already describe the arrival.
+VEHICLE = _record(
+    at=SPOT,
+    goal=SPOT,  # of a relocation
+    kind=int,
+    task=int,
+    station=int,
+    order=ORDER,  # to follow once it is free
+    kwh=float,
+    since=float,  # when `kwh` was last brought up to date
+    until=float,  # when its drive ends; infinite if it stands
+    due=float,  # the same, as expected on setting out
+    due_kwh=float,
+    estimate_noise=float,
+    leg_km=float,  # of a relocation
+    arrived_at=float,  # when its last drive ended
+    queued_at=float,
+    plugged_at=float,
+    idle_kwh=float,
+    rescues=int,
+    battery_kwh=float,
+    floor_kwh=float,
+    charge_kw=float,
+    rolling=float,
+    drag=float,
+    braking=float,
+    auxiliary_kw=float,
+    idle_kw=float,
+)
+
+# One drive, or a spell on a plug or in its queue within one step.
+ACTIVITY = _record(
+    to=SPOT,
+    vehicle=int,
+    task=int,
+    station=int,
+    start=float,
+    end=float,
+    km=float,
+    kwh=float,  # the battery's gain
+)
 
 
 class Streets(NamedTuple):
-    """How long it takes to get anywhere, and where vehicles go within a zone."""
+    """How long it takes to get anywhere, and the places where vehicles wait."""
 
-    side_km: float  # all but outlying places lie in a square from (0, 0) with this side
+    side_km: float  # all but outlying spots lie in a square from (0, 0) with this side
     detour: float  # road distance over straight distance
     pace: np.ndarray  # [step, origin, destination], minutes per km
-    centre: np.ndarray  # [zone, 2], where the zone's plugs stand
-    refuge: np.ndarray  # [zone]: itself if it has plugs, else the nearest that has; -1 if none has
-    stands: np.ndarray  # [zone, stand, 2]: usual pickup places, where relocations end
+    places: np.ndarray  # `PLACE`
+    stands: np.ndarray  # `SPOT` [place, stand]: the place's centre, and then usual pickups in it
+    nearest_station: np.ndarray  # [place]; -1 if the city has no plug

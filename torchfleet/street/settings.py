@@ -78,8 +78,10 @@ class ReplaySettings(Settings):
 
     vehicles: tuple[VehicleType, ...] = (VehicleType(),)
     """The mix of vehicle types. A preset's name stands for a type with that body."""
-    dispatch: Literal["on_arrival", "each_step"] = "on_arrival"
-    """Whether a request gets the nearest vehicle at once, or waits for the policy's next step."""
+    dispatch: Literal["rounds", "on_arrival", "each_step"] = "rounds"
+    """Who serves: one assignment a round, the nearest vehicle at once, or the policy's orders."""
+    round_seconds: float = Field(default=30.0, ge=1, le=3600)
+    """Time between the dispatcher's rounds, rounded so that they divide a step."""
     patience_minutes: float = Field(default=15.0, gt=0, le=240)
     """A rider takes only a vehicle expected within this time, and then gives up."""
     travel_noise: float = Field(default=0.25, ge=0, le=1)

@@ -14,13 +14,14 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.model.place import Place
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.registry import POLICIES
+from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.component import Component
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, damaged, write_json
 
 SUFFIX = ".safetensors"
 
-_RECORD_VERSION = 1
+_RECORD_VERSION = 2  # version 1 is from before the zone model was taught by the street
 
 
 @dataclass(frozen=True)
@@ -36,12 +37,20 @@ class Checkpoints:
         """Where the component called `name` is kept."""
         return self.folder / f"{name}{SUFFIX}"
 
-    def keep(self, component: Component, city: City, fleet: Fleet | None = None) -> Path:
-        """Save `component`, trained on `city`, and on `fleet` if it is a policy."""
+    def keep(
+        self,
+        component: Component,
+        city: City,
+        fleet: Fleet | None = None,
+        replay: ReplaySettings | None = None,
+    ) -> Path:
+        """Save `component`, trained on `city`, and for `fleet` and `replay` if it is a policy."""
         path = self.path(component.name)
         component.save(path)
         settings = {} if fleet is None else fleet.model_dump(mode="json", exclude_unset=True)
         record = {"version": _RECORD_VERSION, **_fingerprints(path, city), "fleet": settings}
+        if replay is not None:
+            record["replay"] = replay.model_dump(mode="json", exclude_unset=True)
         write_json(path.with_suffix(".json"), record)
         if fleet is not None:
             self._keep_city(city)
@@ -58,7 +67,9 @@ class Checkpoints:
         if not (path.is_file() and path.with_suffix(".json").is_file()):
             return False
         record = _read_record(path)
-        same_fleet = fleet is None or Fleet.parse(record["fleet"]) == fleet
+        if fleet is not None and record["version"] == 1:
+            fleet = fleet.replace(zone_model="plain")  # it plays in either
+        same_fleet = fleet is None or _fleet_of(record) == fleet
         return same_fleet and _fingerprints(path, city).items() <= record.items()
 
     def _keep_city(self, city: City) -> None:
@@ -105,7 +116,17 @@ def trained_for(checkpoint: PathLike) -> tuple[City, Fleet]:
             f"{path}: the city and the record beside it are another checkpoint's. "
             "Train it again, or name its city with --city."
         )
-    return city, Fleet.parse(record["fleet"])
+    return city, _fleet_of(record)
+
+
+def street_of(checkpoint: PathLike) -> ReplaySettings:
+    """The riders' patience and the rest of the street that a saved policy was trained for."""
+    return ReplaySettings.parse(_read_record(Path(checkpoint)).get("replay", {}))
+
+
+def _fleet_of(record: dict[str, Any]) -> Fleet:
+    fleet = Fleet.parse(record["fleet"])
+    return fleet.replace(zone_model="plain") if record["version"] == 1 else fleet
 
 
 def _fingerprints(checkpoint: Path, city: City) -> dict[str, str]:

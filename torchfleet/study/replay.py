@@ -7,7 +7,8 @@ from typing import Any
 
 from torchfleet.evaluate.result import Result, describe_fleet
 from torchfleet.report.write import write_report
-from torchfleet.street.outcome import EARNED, PAID, Replay
+from torchfleet.street.accounts import EARNED, PAID
+from torchfleet.street.outcome import Replay
 from torchfleet.street.replay import replay
 from torchfleet.study.pipeline import Pipeline
 from torchfleet.support.errors import InfeasibleActionError

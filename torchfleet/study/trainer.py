@@ -109,9 +109,16 @@ class Trainer:
         home = self._home_for(policy.name, retrain) if retrain or forecaster else None
         if home and isinstance(policy, ADP):
             policy.resume_from(home.path(policy.name).with_suffix(".progress"))
-        policy.fit(self.city.training, study.fleet, forecaster, seed=study.seed, device=self.device)
+        policy.fit(
+            self.city.training,
+            study.fleet,
+            forecaster,
+            seed=study.seed,
+            device=self.device,
+            replay=study.replay,
+        )
         if home:
-            home.keep(policy, self.city, study.fleet)
+            home.keep(policy, self.city, study.fleet, study.replay)
         return policy
 
     def _fit_users_policy(self, policy: Policy) -> Policy:

@@ -35,9 +35,10 @@ class DaySampler:
         fleet: Fleet | None,
         seed: int,
         device: DeviceLike,
+        network: Network | None = None,
     ) -> DaySampler:
-        """A sampler for the training days of `city`, with its network on `device`."""
-        network, past = build_network(city, fleet), city.training
+        """A sampler for the training days of `city`, on `network` or else the plain one."""
+        network, past = network or build_network(city, fleet), city.training
         if forecaster is not None:
             forecaster.check(city)
             past = past.select(slice(-_RECENT_DAYS, None))

@@ -3,7 +3,7 @@
 import logging
 from dataclasses import fields
 from pathlib import Path
-from typing import ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self
 
 import torch
 from pydantic import Field
@@ -20,17 +20,23 @@ from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.outlook import Outlook
 from torchfleet.policies.adp.sampled import TrainedOnSamples
+from torchfleet.policies.adp.street_record import StreetRecord
+from torchfleet.policies.adp.street_trial import StreetTrial
 from torchfleet.policies.adp.values import Values
 from torchfleet.policies.adp.warm_start import warm_start
 from torchfleet.policies.base import layout_of, require_layout
+from torchfleet.policies.guiding import VALUED, guidance_of
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.simulate.trail import Trail
 from torchfleet.solvers.step.batched import solve_batched
 from torchfleet.solvers.step.compiled.rounding import rounded
 from torchfleet.solvers.step.exact import solve_exact
-from torchfleet.solvers.step.problem import StepPrices, StepProblem
-from torchfleet.support.devices import DeviceLike
+from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
+from torchfleet.street.dispatch.guidance import Guidance, Weights
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import is_taught
+from torchfleet.support.devices import DeviceLike, map_tensors
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
 from torchfleet.uncertainty.days import DaySampler
@@ -39,6 +45,7 @@ log = logging.getLogger(__name__)
 
 _PROGRESS_FORMAT = ("training record", 1)
 _OUTLOOK_DAYS = 168
+_TIE = 0.003  # share of net within which a check cannot tell two rounds apart
 _FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
 
 
@@ -59,8 +66,12 @@ class ADP(ListsDrives, TrainedOnSamples):
     """Whether training starts from the hindsight prices of two sampled days."""
     midnight: Literal["terminal", "tomorrow"] = "terminal"
     """What values the fleet at the end of a day: the terminal value, or the day that follows."""
+    street_days: int = Field(default=96, ge=0)
+    """Training days replayed to tune the dispatcher's weights; fewer in a city of many trips."""
 
     _values: Values | None = None
+    _best: Values | None = None  # during training: those of the best round on the street
+    _street: StreetRecord | None = None
     _progress_file: Path | None = None
 
     def fit(
@@ -71,16 +82,25 @@ class ADP(ListsDrives, TrainedOnSamples):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
-        """Learn values on days drawn from `forecaster`, by default a neural field."""
-        sampler = self._sampler(past, fleet, forecaster, seed, device)
+        """Learn values on days drawn from `forecaster`, by default a neural field.
+
+        Where the zone model is taught by the street, the rounds are checked there too.
+        """
+        sampler = self._sampler(past, fleet, replay, forecaster, seed, device)
         network = sampler.network
         batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
         run = _fingerprint(self, sampler)
+        trial = None
+        if is_taught(past, fleet):
+            chained = self.midnight == "tomorrow"
+            trial = StreetTrial(past, fleet, replay, network, chained=chained, seed=seed)
         with progress(f"Training {self.name}", self.rounds + 1) as advance:
             resumed, carried = self._resume(run, network)
             if not resumed:
                 self._begin(sampler, batch)
+                self._street = None if trial is None else StreetRecord()
             advance(1 + len(self._curve))
             while (done := len(self._curve)) < self.rounds:
                 days = sampler.draw(batch, self.name, done)
@@ -89,8 +109,12 @@ class ADP(ListsDrives, TrainedOnSamples):
                 )
                 carried = final.next_day() if self.midnight == "tomorrow" else None
                 self._curve.append(float(profit))
+                if trial is not None and _is_checked(done + 1, self.rounds):
+                    self._check_round(trial)
                 self._keep_progress(run, carried)
                 advance(1)
+        if trial is not None:
+            self._settle_on_street(trial)
         if self._progress_file is not None:
             self._progress_file.unlink(missing_ok=True)
         return self
@@ -103,6 +127,32 @@ class ADP(ListsDrives, TrainedOnSamples):
         if self.solver == "exact":
             return solve_exact(problem).action(observation)
         return rounded(solve_batched(problem, self.iterations)[0], observation)
+
+    def guide(self, observation: Observation) -> Guidance | None:
+        """What vehicles are worth, for the dispatcher; None if it never trained on the street."""
+        if self._street is None:
+            return None
+        days = len(observation.requests)
+        if self._street.acts_as_standard:
+            self.values_for(observation.network)
+            return Guidance([Weights()] * days)
+        return self._guiding(observation, [self._street.weights] * days)
+
+    @property
+    def knows_the_street(self) -> bool:
+        """Whether its training was checked on the street."""
+        return self._street is not None
+
+    @property
+    def street_weights(self) -> Weights | None:
+        """The dispatcher's weights that suit these values, if any beat `standard`."""
+        if self._street is None or self._street.acts_as_standard:
+            return None
+        return self._street.weights
+
+    def diagnostics(self) -> dict[str, Any]:
+        """The learning curve, and what the checks on the street found."""
+        return super().diagnostics() | (self._street.diagnostics() if self._street else {})
 
     def resume_from(self, path: PathLike) -> Self:
         """Let a long `fit` keep its progress in `path`, and take up any it finds there."""
@@ -141,6 +191,48 @@ class ADP(ListsDrives, TrainedOnSamples):
         sweep_back(values, played, self._prices, rate, generator, overnight=overnight)
         return rollout.final, rollout.profit.mean()
 
+    def _guiding(self, observation: Observation, weights: list[Weights]) -> Guidance:
+        network = observation.network
+        values = self.values_for(network)
+        problem = values.problem(observation, values.features(network, observation.history))
+        prices = self._prices(problem)
+        by_group = prices.group.unflatten(1, (network.horizon, network.zones, 1))
+        later = problem.level_value + by_group
+        return guidance_of(observation, vehicle_values(problem, prices), later, weights)
+
+    def _check_round(self, trial: StreetTrial) -> None:
+        """Replay the present values, and keep them unless earlier ones were clearly better."""
+        street, days = self._street, trial.judging_days
+        assert street is not None
+        assert self._values is not None
+        outcome = trial.play(self._guiding, [VALUED], days)[0]
+        score = outcome.score(trial.standard(days))
+        street.checked_rounds.append(len(self._curve))
+        street.curve.append(float(outcome.net.mean()))
+        if street.best_score is None or score >= street.best_score - _TIE * abs(score):
+            street.best_round = len(self._curve)
+            street.best_score = max(score, street.best_score or score)
+            self._best = map_tensors(self._values, torch.clone)
+
+    def _settle_on_street(self, trial: StreetTrial) -> None:
+        """Take the best round, tune the dispatcher to it, and see whether that beats `standard`."""
+        street = self._street
+        assert street is not None
+        self._values, self._best = self._best, None
+        with progress(f"Tuning {self.name} on the street", 1) as advance:
+            street.weights = trial.tune(self._guiding, VALUED, self.street_days, advance)
+            outcome = trial.play(self._guiding, [street.weights], trial.verdict_days)[0]
+            standard = trial.standard(trial.verdict_days)
+        street.net = float(outcome.net.mean())
+        street.standard_net = float(standard.net.mean())
+        street.acts_as_standard = not outcome.beats(standard)
+        if street.acts_as_standard:
+            log.warning(
+                "%s did not clearly beat standard on the last training days (net %.0f against "
+                "%.0f a day), so on the street it acts as standard.",
+                *(self.name, street.net, street.standard_net),
+            )
+
     def _prices(self, problem: StepProblem) -> StepPrices:
         if self.solver == "exact":
             return solve_exact(problem).prices
@@ -151,6 +243,8 @@ class ADP(ListsDrives, TrainedOnSamples):
             return
         stored = Stored({"run": run})
         stored.nest("learned", self._learned())
+        if self._best is not None:
+            stored.nest("best", Stored({}, self._best.arrays()))
         if carried is not None:
             stored.arrays |= {name: getattr(carried, name).cpu().numpy() for name in _FLEET_PARTS}
         write_stored(self._progress_file, *_PROGRESS_FORMAT, stored)
@@ -164,6 +258,8 @@ class ADP(ListsDrives, TrainedOnSamples):
             log.warning("%s is from other data or settings; starting anew.", self._progress_file)
             return False, None
         self._restore(stored.part("learned"))
+        if "best" in stored.facts:
+            self._best = Values.from_arrays(stored.part("best").arrays)
         log.info("Resuming %s after round %d.", self.name, len(self._curve))
         if "idle" not in stored.arrays:
             return True, None
@@ -171,11 +267,20 @@ class ADP(ListsDrives, TrainedOnSamples):
         return True, FleetState(0, *parts)
 
     def _learned(self) -> Stored:
-        return Stored(super()._learned().facts, self._values.arrays() if self._values else {})
+        street = None if self._street is None else self._street.to_plain()
+        facts = super()._learned().facts | {"street": street}
+        return Stored(facts, self._values.arrays() if self._values else {})
 
     def _restore(self, learned: Stored) -> None:
         super()._restore(learned)
         self._values = None if self._layout is None else Values.from_arrays(learned.arrays)
+        street = learned.facts.get("street")  # release 0.1 had none
+        self._street = None if street is None else StreetRecord.from_plain(street)
+
+
+def _is_checked(done: int, rounds: int) -> bool:
+    """Rounds 2, 4, 8 and so on are checked, and the last: values change ever more slowly."""
+    return done == rounds or (done > 1 and done.bit_count() == 1)
 
 
 def _fingerprint(policy: ADP, sampler: DaySampler) -> str:

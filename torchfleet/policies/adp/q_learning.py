@@ -21,6 +21,7 @@ from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.rounding import SoftAction, whole_vehicles
 from torchfleet.solvers.step.batched import solve_batched
 from torchfleet.solvers.step.problem import StepProblem
+from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
@@ -54,9 +55,10 @@ class QLearning(TrainedOnSamples):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
         """Learn the weights by temporal differences."""
-        sampler = self._sampler(past, fleet, forecaster, seed, device)
+        sampler = self._sampler(past, fleet, replay, forecaster, seed, device)
         network = sampler.network
         batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
         rounds = self.rounds or min(60, -(-_STEPS_OF_TRAINING // network.steps))

@@ -8,6 +8,8 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.base import BasePolicy, forecaster_or_default
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import zone_model
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.storage import Stored
 from torchfleet.uncertainty.days import DaySampler
@@ -31,14 +33,16 @@ class TrainedOnSamples(BasePolicy):
         self,
         past: City,
         fleet: Fleet | None,
+        replay: ReplaySettings | None,
         forecaster: Forecaster | None,
         seed: int,
         device: DeviceLike,
     ) -> DaySampler:
+        network = zone_model(past, fleet, replay)
         if self.days_from == "past":
-            return DaySampler.of(None, past, fleet, seed, device)
+            return DaySampler.of(None, past, fleet, seed, device, network)
         forecaster = forecaster_or_default(forecaster, past, seed, device)
-        return DaySampler.of(forecaster, past, fleet, seed, device)
+        return DaySampler.of(forecaster, past, fleet, seed, device, network)
 
     def _learned(self) -> Stored:
         return Stored({"layout": self._layout, "curve": self._curve})

@@ -26,6 +26,7 @@ from torchfleet.solvers.rounding import whole_vehicles
 from torchfleet.solvers.step.cells import solve_by_cells
 from torchfleet.solvers.step.exact import ExactStep, solve_exact
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
+from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
@@ -74,10 +75,11 @@ class SeparableADP(TrainedOnSamples):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
         """Learn the slopes on sampled days."""
         batched = self.training == "batched"
-        sampler = self._sampler(past, fleet, forecaster, seed, device if batched else "cpu")
+        sampler = self._sampler(past, fleet, replay, forecaster, seed, device if batched else "cpu")
         network = sampler.network
         # Decisions see only the mean over intervals, which a batch estimates directly.
         self._begin(

@@ -10,7 +10,6 @@ from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
@@ -24,6 +23,8 @@ from torchfleet.policies.balancing.planner import Calibration, Planner, lay_out
 from torchfleet.policies.balancing.program import BalancingProgram
 from torchfleet.policies.balancing.settings import BalancingSettings
 from torchfleet.policies.base import BasePolicy, Layout
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import zone_model
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
@@ -79,9 +80,10 @@ class BalancingPolicy(BalancingSettings, BasePolicy):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
         """Learn from the training days of `past`. With no forecaster, it fits `seasonal`."""
-        network, past = build_network(past, fleet), past.training
+        network, past = zone_model(past, fleet, replay), past.training
         forecaster = forecaster or FORECASTERS.create("seasonal").fit(
             past, seed=seed, device=device
         )

@@ -8,7 +8,7 @@ from dataclasses import dataclass, field, replace
 from datetime import date
 from functools import partial
 from statistics import fmean
-from typing import Any, ClassVar, Literal, Self
+from typing import Any, ClassVar, Literal, Self, cast
 
 import numpy as np
 import torch
@@ -17,25 +17,30 @@ from pydantic import Field, PrivateAttr
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.forecast.travel import travel_quantiles
-from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
+from torchfleet.model.sizes import as_trained
 from torchfleet.model.state import Action
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
+from torchfleet.policies.guiding import VALUED, guidance_of
 from torchfleet.policies.mpc.caution import cautious_network, charge_worth
 from torchfleet.policies.mpc.framing import frame, in_city_plugs
+from torchfleet.policies.mpc.worth import vehicle_worth
 from torchfleet.policies.registry import POLICIES
 from torchfleet.policies.rules import Reactive
 from torchfleet.simulate.batches import plans_per_batch
 from torchfleet.solvers.lookahead.benders import Benders, solve_by_benders
-from torchfleet.solvers.lookahead.decomposition import solve_by_prices
+from torchfleet.solvers.lookahead.decomposition import PricedPlan, solve_by_prices
 from torchfleet.solvers.lookahead.extensive import solve_extensive
 from torchfleet.solvers.lookahead.problem import LookAhead, Plan, join_plans
 from torchfleet.solvers.rounding import whole_vehicles
+from torchfleet.street.dispatch.guidance import Guidance, Weights
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import is_taught, zone_model
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.support.storage import Stored
@@ -112,9 +117,10 @@ class Controller(BasePolicy):
         *,
         seed: int = 0,
         device: DeviceLike = "auto",
+        replay: ReplaySettings | None = None,
     ) -> Self:
         """Keep the forecaster and the travel quantiles, and get the values of the tail."""
-        network = build_network(past, fleet)
+        network = zone_model(past, fleet, replay)
         if self.tail not in (None, ADP.name) and not self._facts.get("tail_given"):
             saved = POLICIES.load(str(self.tail))
             if not isinstance(saved, ADP):
@@ -123,10 +129,14 @@ class Controller(BasePolicy):
         self._forecaster = forecaster_or_default(forecaster, past, seed, device)
         self._forecaster.check(past)
         if self.tail == ADP.name and not self._facts.get("tail_given"):
-            self._adp = ADP().fit(past, fleet, self._forecaster, seed=seed, device=device)
+            self._adp = ADP()
+            self._adp.fit(past, fleet, self._forecaster, seed=seed, device=device, replay=replay)
         if self._adp is not None:
+            network = as_trained(network, self._adp)
             self._adp.values_for(network)
         self._layout, self._facts["seed"] = layout_of(network), seed
+        has_prices = self.solver == "prices" and is_taught(past, fleet)
+        self._facts["guides"] = has_prices and (self._adp is None or self._adp.knows_the_street)
         self._arrays = {} if past.plugs is None else {"city_plugs": past.plugs}
         if self.travel_quantile is not None:
             travel = travel_quantiles(past, self.travel_quantile, fleet)
@@ -136,19 +146,48 @@ class Controller(BasePolicy):
 
     def act(self, observation: Observation) -> Action:
         """The first step of the best plan found in time, or a safe action if there is none."""
+        planned = self._planned(observation)
+        plans = self._plans(self.look_ahead(planned), observation)
+        if not plans:
+            return (self._adp or Reactive()).act(observation)
+        plan = join_plans(plans)
+        return plan.action or whole_vehicles(plan.first_move, planned)
+
+    def guide(self, observation: Observation) -> Guidance | None:
+        """The plan's prices, as what vehicles are worth to the street's dispatcher.
+
+        None under the plain rules, and with a solver that gives no prices.
+        """
+        if not self._facts.get("guides"):
+            return None
+        planned, days = self._planned(observation), len(observation.requests)
+        standard = Guidance([Weights()] * days)
+        weights = VALUED if self._adp is None else self._adp.street_weights
+        if weights is None:  # values did not pay when the tail was trained
+            return standard
+        problem = self.look_ahead(planned)
+        plans = self._plans(problem, observation)
+        if not plans:
+            return standard if self._adp is None else self._adp.guide(observation)
+        now, later = vehicle_worth(problem, cast(list[PricedPlan], plans))
+        return guidance_of(observation, now, later, [weights] * days)
+
+    def _planned(self, observation: Observation) -> Observation:
         require_layout(self.name, self._layout, observation.network)
+        return replace(observation, network=self._planning(observation.network))
+
+    def _plans(self, problem: LookAhead, observation: Observation) -> list[Plan]:
+        """The best plans found in time, for a few days each; none if a solver fails."""
         deadline = time.perf_counter() + (self.seconds or 30 * observation.network.step_minutes)
-        planned = replace(observation, network=self._planning(observation.network))
         try:
-            plan = self._solve(self.look_ahead(planned), observation, deadline)
+            return self._solve(problem, observation, deadline)
         except SolverError as error:
             if not self._memory.fallbacks:
                 log.warning(
                     "%s takes a safe action at step %d: %s", self.name, observation.step, error
                 )
             self._memory.fallbacks += len(observation.requests)
-            return (self._adp or Reactive()).act(observation)
-        return plan.action or whole_vehicles(plan.first_move, planned)
+            return []
 
     def look_ahead(self, observation: Observation) -> LookAhead:
         """The problem that this controller solves on seeing `observation`."""
@@ -175,7 +214,10 @@ class Controller(BasePolicy):
             "mean_iterations": memory.iterations,
             "variance_kept": memory.variance_kept,
         }
-        return {"fallbacks": memory.fallbacks} | {k: fmean(v) for k, v in means.items() if v}
+        found: dict[str, Any] = {"fallbacks": memory.fallbacks}
+        if self._facts.get("guides") and self._adp is not None:
+            found["acts_as_standard"] = self._adp.street_weights is None
+        return found | {k: fmean(v) for k, v in means.items() if v}
 
     def _planning(self, network: Network) -> Network:
         memory = self._memory
@@ -193,7 +235,7 @@ class Controller(BasePolicy):
             return partial(solve_by_benders, settings=self.benders, whole=True, **limits)
         return partial(solve_by_prices, **limits)
 
-    def _solve(self, problem: LookAhead, observation: Observation, deadline: float) -> Plan:
+    def _solve(self, problem: LookAhead, observation: Observation, deadline: float) -> list[Plan]:
         memory, dates = self._memory, observation.history.dates
         hints = memory.hints if memory.expects == (dates, observation.step) else []
         memory.expects, plans, solve = None, [], self._solver()
@@ -207,7 +249,7 @@ class Controller(BasePolicy):
         memory.expects, memory.hints = (dates, observation.step + 1), plan.hints
         memory.gaps += plan.gap[plan.gap.isfinite()].tolist()
         memory.iterations.append(plan.iterations)
-        return plan
+        return plans
 
     def _learned(self) -> Stored:
         stored = Stored({"own": self._facts | {"layout": self._layout}}, dict(self._arrays))

@@ -4,11 +4,11 @@ from typing import NamedTuple
 
 import numpy as np
 import torch
-from numba import njit
 from torch import Tensor
 
 from torchfleet.model.network import Network
 from torchfleet.model.state import Action, FleetState
+from torchfleet.street.compiled import compiled
 from torchfleet.street.records import CHARGE, DISCHARGE, RELOCATE, SERVE, STAY
 
 
@@ -20,7 +20,7 @@ class Roster(NamedTuple):
     steps_left: np.ndarray  # 0 if it takes orders now; negative if it is out of service
     plugged: np.ndarray  # on a plug, in either direction
     charging: np.ndarray
-    place: np.ndarray  # [vehicle, 2]
+    position: np.ndarray  # [vehicle, 2]
 
 
 class Riders(NamedTuple):
@@ -29,7 +29,7 @@ class Riders(NamedTuple):
     origin: np.ndarray
     destination: np.ndarray
     steps_waited: np.ndarray
-    place: np.ndarray  # [request, 2]
+    position: np.ndarray  # [request, 2]
 
 
 def tally(shape: tuple[int, ...], *index: np.ndarray) -> np.ndarray:
@@ -82,7 +82,7 @@ def match(
         by_pair = np.argsort(asked, kind="stable")
         turn = np.arange(len(pair)) - np.searchsorted(pair, pair)
         rider = by_pair[np.searchsorted(asked[by_pair], pair) + turn]
-        moves.append((np.full(len(zone), SERVE), zone, level, rider, riders.place[rider]))
+        moves.append((np.full(len(zone), SERVE), zone, level, rider, riders.position[rider]))
     zone, destination, level = _each(action.relocate[day])
     moves.append((np.full(len(zone), RELOCATE), zone, level, destination, centre[destination]))
     order, zone, level, target, goal = map(np.concatenate, zip(*moves, strict=True))
@@ -94,7 +94,7 @@ def match(
     ready, cell = ready[line], cell[line]
     first, last = (np.searchsorted(cell, zone * levels + level, side) for side in ("left", "right"))
     keeps = np.isin(order, (CHARGE, DISCHARGE))
-    chosen = ready[_pick(roster.place[ready], roster.plugged[ready], goal, keeps, first, last)]
+    chosen = ready[_pick(roster.position[ready], roster.plugged[ready], goal, keeps, first, last)]
     orders, targets = np.full(len(roster.zone), STAY), np.full(len(roster.zone), -1)
     orders[chosen], targets[chosen] = order, target
     return orders, targets
@@ -107,9 +107,9 @@ def _each(counts: Tensor) -> tuple[np.ndarray, ...]:
     return np.unravel_index(used.repeat(flat[used]), counts.shape)
 
 
-@njit(cache=True)
+@compiled
 def _pick(
-    place: np.ndarray,
+    position: np.ndarray,
     plugged: np.ndarray,
     goal: np.ndarray,
     needs_plug: np.ndarray,
@@ -117,13 +117,15 @@ def _pick(
     last: np.ndarray,
 ) -> np.ndarray:
     """For each move in turn, the nearest vehicle left among `first` to `last`."""
-    taken, chosen = np.zeros(len(place), np.bool_), np.empty(len(goal), np.int64)
+    taken, chosen = np.zeros(len(position), np.bool_), np.empty(len(goal), np.int64)
     for move in range(len(goal)):
         best = np.inf
         for index in range(first[move], last[move]):
             if taken[index]:
                 continue
-            gap = (place[index, 0] - goal[move, 0]) ** 2 + (place[index, 1] - goal[move, 1]) ** 2
+            across = position[index, 0] - goal[move, 0]
+            along = position[index, 1] - goal[move, 1]
+            gap = across**2 + along**2
             if needs_plug[move] and plugged[index]:
                 gap = 0.0
             if gap < best:

@@ -8,7 +8,8 @@ a fleet is idle or swamped.
 from typing import NamedTuple
 
 import numpy as np
-from numba import njit
+
+from torchfleet.street.compiled import compiled, inner
 
 POINT = np.dtype(
     [("x", "f8"), ("y", "f8"), ("key", "f8"), ("leaf", "i4"), ("next", "i4"), ("back", "i4")],
@@ -30,7 +31,7 @@ class Quadtree(NamedTuple):
     stack: np.ndarray  # [entry, 4]: scratch for a search
 
 
-@njit(cache=True)
+@compiled
 def plant(side: float, capacity: int, expected: int) -> Quadtree:
     """An empty tree for points numbered below `capacity`, about `expected` of them at a time."""
     depth = min(MAX_DEPTH, 3 + int(np.log2(1 + expected) / 2))
@@ -39,7 +40,7 @@ def plant(side: float, capacity: int, expected: int) -> Quadtree:
     return Quadtree(side, depth, nodes, np.empty(len(nodes)), points, stack)
 
 
-@njit(cache=True)
+@compiled
 def insert(tree: Quadtree, index: int, x: float, y: float, key: float) -> None:
     """Add a point that is not in the tree."""
     cells, x, y = 1 << tree.depth, _inside(tree, x), _inside(tree, y)
@@ -57,7 +58,7 @@ def insert(tree: Quadtree, index: int, x: float, y: float, key: float) -> None:
     tree.nodes[node, 1] = index
 
 
-@njit(cache=True)
+@compiled
 def remove(tree: Quadtree, index: int) -> None:
     """Take out a point that is in the tree."""
     point = tree.points[index]
@@ -73,7 +74,7 @@ def remove(tree: Quadtree, index: int) -> None:
         node = (node - 1) // 4
 
 
-@njit(cache=True)
+@compiled
 def nearest(tree: Quadtree, x: float, y: float, reach: float, least: float, slope: float) -> int:
     """The nearest point within `reach` for which `key - slope * distance >= least`, or -1."""
     stack, found, top, x, y = tree.stack, -1, 1, _inside(tree, x), _inside(tree, y)
@@ -109,13 +110,13 @@ def nearest(tree: Quadtree, x: float, y: float, reach: float, least: float, slop
     return found
 
 
-@njit(cache=True)
+@inner
 def _inside(tree: Quadtree, coordinate: float) -> float:
     """An outlier counts as lying on the edge of the square."""
     return min(max(coordinate, 0.0), tree.side * 0.999999)
 
 
-@njit(cache=True)
+@inner
 def _count(tree: Quadtree, node: int, key: float) -> None:
     tree.highest[node] = max(tree.highest[node], key) if tree.nodes[node, 0] else key
     tree.nodes[node, 0] += 1

@@ -5,13 +5,13 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.state import FleetState
 from torchfleet.simulate import flow
 from torchfleet.simulate.gym_spaces import Arrays, decode, encode
+from torchfleet.street.zone_model import zone_model
 from torchfleet.support.devices import DeviceLike, choose_device, seeded
 from torchfleet.support.errors import InputError
 
@@ -34,7 +34,7 @@ class _Episodes:
         if days not in ("training", "testing"):
             raise InputError(f'days: choose "training" or "testing" (got {days!r}).')
         self.city = getattr(city, days)
-        self.network = build_network(city, fleet).to(choose_device(device))
+        self.network = zone_model(city, fleet).to(choose_device(device))
         self.pool = days_of(self.city, self.network, fleet)
         self.state: FleetState | None = None
 

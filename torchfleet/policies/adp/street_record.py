@@ -1,0 +1,43 @@
+"""What training found on the street."""
+
+from dataclasses import asdict, dataclass, field, replace
+from typing import Any
+
+from torchfleet.policies.guiding import VALUED
+from torchfleet.street.dispatch.guidance import Weights
+
+
+@dataclass
+class StreetRecord:
+    """Net a day on training days, and the dispatcher's weights that came of it."""
+
+    weights: Weights = VALUED
+    checked_rounds: list[int] = field(default_factory=list)
+    curve: list[float] = field(default_factory=list)  # after each of those rounds
+    best_round: int = 0
+    best_score: float | None = None
+    # The verdict, on days that neither the round nor the weights were chosen on.
+    net: float | None = None
+    standard_net: float | None = None
+    acts_as_standard: bool = False
+
+    def diagnostics(self) -> dict[str, Any]:
+        """Plain values for a result."""
+        return {
+            "acts_as_standard": self.acts_as_standard,
+            "street_rounds": list(self.checked_rounds),
+            "street_curve": list(self.curve),
+            "best_round": self.best_round,
+            "training_net": self.net,
+            "standard_training_net": self.standard_net,
+        }
+
+    def to_plain(self) -> dict[str, Any]:
+        """What JSON can hold."""
+        return asdict(self) | {"weights": self.weights._asdict()}
+
+    @classmethod
+    def from_plain(cls, values: dict[str, Any]) -> "StreetRecord":
+        """The record that `to_plain` described."""
+        weights = Weights(**{name: float(value) for name, value in values["weights"].items()})
+        return replace(cls(**values), weights=weights)

@@ -1,0 +1,194 @@
+"""Judging values and weights on the street, on training days alone."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from torchfleet.model.city import City
+from torchfleet.model.days import days_of
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
+from torchfleet.model.policy import Observation
+from torchfleet.model.state import Action
+from torchfleet.street import records as r
+from torchfleet.street.accounts import accounts
+from torchfleet.street.day import Day
+from torchfleet.street.dispatch.guidance import Guidance, Weights
+from torchfleet.street.dispatch.office import Office
+from torchfleet.street.schedule import Schedule
+from torchfleet.street.settings import ReplaySettings
+
+Guiding = Callable[[Observation, list[Weights]], Guidance]
+
+_RECENT_DAYS = 28
+_JUDGING_REQUESTS = 80_000  # the days of one judgement hold about this many
+_JUDGING_DAYS = 7
+_USUAL_REQUESTS = 20_000  # a day with more counts for more than one
+_FAIR_SHARE = 0.9  # of what `standard` serves in its worst zone, which no zone should fall below
+_FEW_REQUESTS = 30  # a zone with fewer tells too little
+_DIRECTIONS = 4  # tried both ways in a generation
+_FIRST_STEP, _LAST_STEP = 0.45, 0.25  # of the weights' logarithms
+
+# The weights whose best values differ most from fleet to fleet.
+TUNED = (
+    *("rider", "busy_time", "needed", "busy_idling", "premium"),
+    *("valued_time", "valued_destination", "valued_relocation", "valued_charge"),
+)
+
+
+class Outcome(NamedTuple):
+    """Some replayed days."""
+
+    net: np.ndarray  # [day]
+    served: np.ndarray  # [zone]
+    requested: np.ndarray  # [zone]
+
+    @property
+    def shares(self) -> np.ndarray:
+        """The share served in each zone that has requests enough."""
+        is_telling = self.requested >= min(_FEW_REQUESTS, self.requested.max())
+        return self.served[is_telling] / self.requested[is_telling].clip(1)
+
+    def score(self, standard: "Outcome") -> float:
+        """Mean net, less a percent for each point by which a zone is served too little."""
+        shortfall = max(_FAIR_SHARE * standard.shares.min() - self.shares.min(), 0.0)
+        return float(self.net.mean() - shortfall * abs(standard.net.mean()))
+
+    def beats(self, standard: "Outcome") -> bool:
+        """Whether it scores more than `standard` on the same days, by a standard error."""
+        gains = self.net - standard.net
+        error = gains.std(ddof=1) / np.sqrt(len(gains)) if len(gains) > 1 else 0.0
+        return bool(self.score(standard) - standard.net.mean() > error)
+
+
+@dataclass(frozen=True)
+class _Candidates:
+    """A policy that gives each day of a batch its own weights."""
+
+    guiding: Guiding
+    weights: list[Weights]
+
+    def guide(self, observation: Observation) -> Guidance:
+        return self.guiding(observation, self.weights)
+
+    def act(self, observation: Observation) -> Action:
+        return Action.stay(observation.state)  # never asked for: it always has guidance
+
+
+class StreetTrial:
+    """The latest training days. The last few give the verdict, and the others are for choosing."""
+
+    def __init__(
+        self,
+        past: City,
+        fleet: Fleet | None,
+        settings: ReplaySettings | None,
+        network: Network,
+        *,
+        chained: bool,
+        seed: int,
+    ) -> None:
+        past, on_cpu = past.training, network.to("cpu")
+        fleet, settings = fleet or Fleet(), settings or ReplaySettings()
+        recent = past.select(slice(-_RECENT_DAYS, None))
+        office = Office(past, fleet, settings.replace(dispatch="rounds"), on_cpu)
+        days = days_of(recent, on_cpu, fleet, seed)
+        self._schedule = Schedule(office, days, seed, network.device)
+        self._chained = chained
+        self._rng = np.random.default_rng(seed)
+        self._standard: dict[tuple[int, ...], Outcome] = {}
+        self._daily_requests = max(float(recent.demand.sum()) / recent.days, 1.0)
+        count = round(_JUDGING_REQUESTS / self._daily_requests)
+        count = int(np.clip(count, 1 + chained, _JUDGING_DAYS))
+        self._count = max(min(count, recent.days // 2), 1)
+        rows = list(range(recent.days))
+        self.verdict_days = rows[-self._count :]
+        self._choosing_days = rows[: -self._count] or rows
+
+    @property
+    def judging_days(self) -> list[int]:
+        """The days on which rounds of training are compared."""
+        return self._choosing_days[-self._count :]
+
+    def standard(self, rows: list[int]) -> Outcome:
+        """What `standard` earns on the days `rows`."""
+        if tuple(rows) not in self._standard:
+            self._standard[tuple(rows)] = self.play(None, [Weights()], rows)[0]
+        return self._standard[tuple(rows)]
+
+    def play(
+        self, guiding: Guiding | None, candidates: list[Weights], rows: list[int]
+    ) -> list[Outcome]:
+        """What each of the `candidates` earns on the days `rows`."""
+        if self._chained:
+            days: list[list[Outcome]] = []
+            before = None
+            for row in rows:
+                before = self._play(guiding, candidates, [row] * len(candidates), before)
+                days.append([_outcome(day) for day in before])
+            return [_joined(list(own)) for own in zip(*days, strict=True)]
+        plays = [(weights, row) for weights in candidates for row in rows]
+        outcomes = []
+        for first in range(0, len(plays), self._schedule.batch):
+            batch = plays[first : first + self._schedule.batch]
+            played = self._play(guiding, [one for one, _ in batch], [row for _, row in batch])
+            outcomes += [_outcome(day) for day in played]
+        starts = range(0, len(plays), len(rows))
+        return [_joined(outcomes[first : first + len(rows)]) for first in starts]
+
+    def tune(
+        self, guiding: Guiding, start: Weights, days: int, advance: Callable[[float], None]
+    ) -> Weights:
+        """Better weights than `start`, by an evolution strategy that replays about `days` days.
+
+        Each generation meets other days, so that no weight is fitted to one of them.
+        """
+        each = max(self._count // 2, 1 + self._chained)
+        days = round(days * min(1, _USUAL_REQUESTS / self._daily_requests))
+        generations = days // (2 * _DIRECTIONS * each)
+        centre = np.log([getattr(start, name) for name in TUNED])
+        ranks = np.log(_DIRECTIONS + 0.5) - np.log(np.arange(1, _DIRECTIONS + 1))
+        for size in np.geomspace(_FIRST_STEP, _LAST_STEP, generations):
+            first = self._rng.integers(max(len(self._choosing_days) - each, 0) + 1)
+            rows = self._choosing_days[first : first + each]
+            steps = size * self._rng.normal(size=(_DIRECTIONS, len(TUNED)))
+            tries = centre + np.concatenate([steps, -steps])
+            outcomes = self.play(guiding, [_with(start, one) for one in tries], rows)
+            scores = [outcome.score(self.standard(rows)) for outcome in outcomes]
+            best = np.argsort(scores)[::-1][:_DIRECTIONS]
+            centre = np.average(tries[best], axis=0, weights=ranks)
+            advance(1 / generations)
+        return _with(start, centre)
+
+    def _play(
+        self,
+        guiding: Guiding | None,
+        weights: list[Weights],
+        rows: list[int],
+        before: list[Day] | None = None,
+    ) -> list[Day]:
+        policy = weights if guiding is None else _Candidates(guiding, weights)
+        return self._schedule.play_rows(policy, rows, before)
+
+
+def _with(weights: Weights, logarithms: np.ndarray) -> Weights:
+    return weights._replace(**dict(zip(TUNED, np.exp(logarithms).tolist(), strict=True)))
+
+
+def _outcome(day: Day) -> Outcome:
+    zone, zones = day.requests["pickup"]["zone"], day.office.network.zones
+    return Outcome(
+        net=np.array([accounts(day)["net"]]),
+        served=np.bincount(zone[day.rides["fate"] == r.SERVED], minlength=zones),
+        requested=np.bincount(zone, minlength=zones),
+    )
+
+
+def _joined(days: list[Outcome]) -> Outcome:
+    return Outcome(
+        net=np.concatenate([day.net for day in days]),
+        served=np.sum([day.served for day in days], 0),
+        requested=np.sum([day.requested for day in days], 0),
+    )

@@ -1,0 +1,32 @@
+"""From the worth of a vehicle in the zone model to guidance for the street's dispatcher."""
+
+import torch
+from torch import Tensor
+
+from torchfleet.model.policy import Observation
+from torchfleet.street.dispatch.guidance import Guidance, Weights
+
+# Where training on the street starts, and what a controller without a trained tail uses.
+VALUED = Weights(
+    rider=0.3,
+    ride=1.0,
+    busy_time=0.3,
+    valued_time=0.5,
+    valued_destination=0.5,
+    valued_relocation=0.5,
+    valued_charge=0.5,
+)
+
+
+def guidance_of(
+    observation: Observation, now: Tensor, later: Tensor, weights: list[Weights]
+) -> Guidance:
+    """Guidance from the worth of one more vehicle that is idle `now[batch, zone, level]`, or
+    arrives `later[batch, steps_left, zone, level]`."""
+    worth = torch.cat([now[:, None].float(), later.float()], 1)
+    vehicles = observation.state.by_steps_left().float()
+    by_level = vehicles.sum((1, 2)) + 1e-6
+    by_zone = vehicles.sum((1, 3)) + 1e-6
+    zone_worth = torch.einsum("bkzl,bl->bkz", worth, by_level / by_level.sum(1, keepdim=True))
+    level_worth = torch.einsum("bzl,bz->bl", worth[:, 1], by_zone / by_zone.sum(1, keepdim=True))
+    return Guidance(weights, zone_worth.cpu().numpy(), level_worth.cpu().numpy())

@@ -1,0 +1,119 @@
+"""The zone model of a city, taught what the street costs by replaying some training days."""
+
+import logging
+
+import numpy as np
+import torch
+
+from torchfleet.data.fingerprint import city_fingerprint
+from torchfleet.model.build import build_network
+from torchfleet.model.city import City
+from torchfleet.model.days import days_of
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.network import Network
+from torchfleet.model.street_costs import StreetCosts
+from torchfleet.street import records as r
+from torchfleet.street.day import Day
+from torchfleet.street.dispatch.guidance import Weights
+from torchfleet.street.dispatch.office import Office
+from torchfleet.street.schedule import Schedule
+from torchfleet.street.settings import ReplaySettings
+
+log = logging.getLogger(__name__)
+
+_TEACHING_REQUESTS = 60_000  # days are replayed until they hold this many
+_TEACHING_DAYS = 7
+_STEADYING = 10  # pickups at the city's mean that are added to each hour and zone
+_REMEMBERED = 8
+
+_measured: dict[tuple[str, ...], StreetCosts] = {}
+
+
+def is_taught(city: City, fleet: Fleet | None) -> bool:
+    """A case, a city without trips, and a fleet that asks for them keep the plain rules."""
+    is_wanted = fleet is None or fleet.zone_model == "street"
+    return is_wanted and city.case is None and bool(city.training.trips)
+
+
+def zone_model(
+    city: City, fleet: Fleet | None = None, settings: ReplaySettings | None = None
+) -> Network:
+    """The network that policies learn on and the bound is for."""
+    fleet, settings, past = fleet or Fleet(), settings or ReplaySettings(), city.training
+    if not is_taught(city, fleet):
+        return build_network(city, fleet)
+    settings = settings.replace(dispatch="rounds")
+    key = city_fingerprint(past), fleet.model_dump_json(), settings.model_dump_json()
+    if key not in _measured:
+        if len(_measured) >= _REMEMBERED:
+            del _measured[next(iter(_measured))]
+        _measured[key] = _measure(past, fleet, settings)
+    return build_network(city, fleet, _measured[key])
+
+
+def latest_days(past: City, requests: int, most: int) -> City:
+    """The last days of `past` that hold about so many `requests`: one at least, `most` at most."""
+    daily = past.demand.sum() / past.days
+    count = int(np.clip(round(requests / max(daily, 1)), 1, most))
+    return past.select(slice(-count, None))
+
+
+def _measure(past: City, fleet: Fleet, settings: ReplaySettings) -> StreetCosts:
+    """The costs of good practice: the dispatcher with its default weights."""
+    plain = build_network(past, fleet)
+    days = days_of(latest_days(past, _TEACHING_REQUESTS, _TEACHING_DAYS), plain, fleet)
+    schedule = Schedule(Office(past, fleet, settings, plain), days, 0, torch.device("cpu"))
+    played = list(schedule.play(Weights()))
+
+    drives = np.concatenate([day.activities for day in played])
+    pickups = drives[drives["task"] == r.PICKUP]
+    costs = StreetCosts(
+        pickup_minutes=_by_step_and_zone(past, pickups, pickups["end"] - pickups["start"]),
+        pickup_km=_by_step_and_zone(past, pickups, pickups["km"]),
+        other_km=sum(map(_unseen_km, played)) / max(len(pickups), 1),
+        ride_stretch=_ride_stretch(past, played),
+        patience_minutes=settings.patience_minutes,
+    )
+    _warn_of_long_steps(past, costs)
+    return costs
+
+
+def _by_step_and_zone(city: City, pickups: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """`[step, zone]`: the mean of `values` over the pickups of that zone, around that hour."""
+    hour = (pickups["start"] // 60).astype(int).clip(max=23)
+    totals = np.zeros((2, 24, city.zones))
+    np.add.at(totals[0], (hour, pickups["to"]["zone"]), values)
+    np.add.at(totals[1], (hour, pickups["to"]["zone"]), 1)
+    totals += (np.roll(totals, 1, 1) + np.roll(totals, -1, 1)) / 2
+    overall = values.mean() if len(values) else 0.0
+    mean = (totals[0] + _STEADYING * overall) / (totals[1] + _STEADYING)
+    return mean[np.arange(city.steps) * city.step_minutes // 60]
+
+
+def _unseen_km(day: Day) -> float:
+    """The empty kilometres of a day that neither fetch a rider nor relocate to another zone."""
+    drives = day.activities
+    drives = drives[np.lexsort((drives["start"], drives["vehicle"]))]
+    stays_in_zone = drives["to"]["zone"] == np.roll(drives["to"]["zone"], 1)
+    is_unseen = np.isin(drives["task"], (r.TO_PLUG, r.RETURN))
+    is_unseen |= (drives["task"] == r.RELOCATE) & stays_in_zone
+    return float(drives["km"][is_unseen].sum())
+
+
+def _ride_stretch(city: City, played: list[Day]) -> float:
+    requests = np.concatenate([day.requests for day in played])
+    real = sum(day.rides["minutes"].sum() for day in played)
+    step = (requests["minute"] // city.step_minutes).astype(int).clip(max=city.steps - 1)
+    usual = city.travel_minutes[step, requests["pickup"]["zone"], requests["dropoff"]["zone"]].sum()
+    return float(real / usual) if usual > 0 else 1.0
+
+
+def _warn_of_long_steps(city: City, costs: StreetCosts) -> None:
+    minutes = costs.ride_stretch * city.travel_minutes + costs.pickup_minutes[..., None]
+    usual = np.average(minutes, weights=city.demand.sum(0) + 1e-9)
+    if usual < 0.9 * city.step_minutes:
+        log.info(
+            "A trip takes %.0f minutes with its pickup, but a whole step of %d in the zone model, "
+            "which therefore underrates a busy fleet. A shorter --step-minutes is closer.",
+            *(usual, city.step_minutes),
+        )
