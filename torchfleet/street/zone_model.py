@@ -39,16 +39,23 @@ def zone_model(
     city: City, fleet: Fleet | None = None, settings: ReplaySettings | None = None
 ) -> Network:
     """The network that policies learn on and the bound is for."""
+    return build_network(city, fleet, street_costs(city, fleet, settings))
+
+
+def street_costs(
+    city: City, fleet: Fleet | None = None, settings: ReplaySettings | None = None
+) -> StreetCosts | None:
+    """What that network is taught, if it is."""
     fleet, settings, past = fleet or Fleet(), settings or ReplaySettings(), city.training
     if not is_taught(city, fleet):
-        return build_network(city, fleet)
+        return None
     settings = settings.replace(dispatch="rounds")
     key = city_fingerprint(past), fleet.model_dump_json(), settings.model_dump_json()
     if key not in _measured:
         if len(_measured) >= _REMEMBERED:
             del _measured[next(iter(_measured))]
         _measured[key] = _measure(past, fleet, settings)
-    return build_network(city, fleet, _measured[key])
+    return _measured[key]
 
 
 def latest_days(past: City, requests: int, most: int) -> City:

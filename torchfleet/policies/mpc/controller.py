@@ -16,7 +16,6 @@ from pydantic import Field, PrivateAttr
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.forecast.travel import travel_quantiles
 from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
@@ -27,7 +26,7 @@ from torchfleet.model.state import Action
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
 from torchfleet.policies.guiding import VALUED, guidance_of
-from torchfleet.policies.mpc.caution import cautious_network, charge_worth
+from torchfleet.policies.mpc.caution import cautious_drives, cautious_network, charge_worth
 from torchfleet.policies.mpc.framing import frame, in_city_plugs
 from torchfleet.policies.mpc.worth import vehicle_worth
 from torchfleet.policies.registry import POLICIES
@@ -40,7 +39,7 @@ from torchfleet.solvers.lookahead.problem import LookAhead, Plan, join_plans
 from torchfleet.solvers.rounding import whole_vehicles
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
-from torchfleet.street.zone_model import is_taught, zone_model
+from torchfleet.street.zone_model import is_taught, street_costs, zone_model
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.support.storage import Stored
@@ -139,8 +138,8 @@ class Controller(BasePolicy):
         self._facts["guides"] = has_prices and (self._adp is None or self._adp.knows_the_street)
         self._arrays = {} if past.plugs is None else {"city_plugs": past.plugs}
         if self.travel_quantile is not None:
-            travel = travel_quantiles(past, self.travel_quantile, fleet)
-            self._arrays["travel_ratios"] = np.stack([travel.minutes_ratio, travel.kwh_ratio])
+            street = street_costs(past, fleet, replay)
+            self._arrays |= cautious_drives(past, fleet, self.travel_quantile, street)
         self._memory = _Memory()
         return self
 
@@ -222,9 +221,7 @@ class Controller(BasePolicy):
     def _planning(self, network: Network) -> Network:
         memory = self._memory
         if memory.planning is None or memory.planning[0] is not network:
-            stored = self._arrays.get("travel_ratios")
-            ratios = None if stored is None else torch.tensor(stored)
-            memory.planning = network, cautious_network(network, ratios, self.safety_margin)
+            memory.planning = network, cautious_network(network, self._arrays, self.safety_margin)
         return memory.planning[1]
 
     def _solver(self) -> Callable[..., Plan]:
