@@ -6,29 +6,12 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+from tests.data.samples import CASE, PAIRS
 from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.data.case import read_case
 from torchfleet.data.prepare import read_city
 from torchfleet.data.store import load_city, save_city
 from torchfleet.support.errors import InputError
-
-PAIRS = np.ones((2, 2))
-CASE = {
-    "first_day": "2024-03-01",
-    "step_minutes": 60,
-    "battery_kwh": 40.0,
-    "test_days": 1,
-    "zone_lat_lon": [[48.0, 11.0], [48.1, 11.1]],
-    "demand": np.arange(48).reshape(3, 4, 2, 2),
-    "plugs": [1, 2],
-    "free_plugs": np.ones((3, 4, 2)),
-    "travel_steps": [[1, 2], [3, 1]],
-    **dict.fromkeys(("travel_levels", "distance_km", "fare", "drive_cost"), PAIRS),
-    "charge_gain": [2, 1, 0],
-    "price_per_level": np.ones(4),
-    "terminal_value": [0.0, 1, 2],
-    "start": [[0, 0, 3], [0, 1, 0]],
-}
 
 
 def case_file(folder, **changes):

@@ -41,6 +41,7 @@ def read(folder, text, layout=COVARIATES, **settings):
         "time_est,x\n2024-07-15 12:00,1",
         "Time (PT),x\n2024-07-15 12:00,1",
         "Date (UTC),Time,x\n2024-07-15,10:00,1",
+        "Billing date (UTC),time,x\n2024-07-16,2024-07-15 12:00,1",
         "time,x\nUTC,mm\n2024-07-15 10:00,1\n2024-07-15 10:00,1\n2024-07-15 10:00,1",
         "time,Time Zone,x\n2024-07-15 06:00,EDT,1",
         "time,utc_offset,x\n2024-07-15 06:00,-4,1",
@@ -91,6 +92,7 @@ def test_the_users_clock_overrules_the_files_and_serves_both_ends(tmp_path):
     [
         ("time,x\n2024-07-15 12:00,1", "names no clock"),
         ("time,x\n2024-07-15 12:00 XYZT,1", 'the clock "xyzt" is not known'),
+        ("time,x\n45488.5,1", "45488.5 is read as 2024-07-15 12:00:00"),
         ("time,x\n03.07.2024 12:00,1", "read as dmy"),
         ("time,x\n2024-07-15 12:00,1\n\ntime,y\n2024-07-15,2", "another table begins in row 4"),
     ],

@@ -12,6 +12,7 @@ from torchfleet.data.settings import DataSettings
 from torchfleet.support.errors import InputError
 from torchfleet.tables.numbers import placeholders
 from torchfleet.tables.reader import open_tables
+from torchfleet.tables.tally import Tally
 
 T = "2024-05-13 08:00"
 ENDS = "pickup_time dropoff_time pickup_lat pickup_lon dropoff_lat dropoff_lon"
@@ -118,6 +119,11 @@ def test_rival_columns_are_never_guessed_between_and_the_advice_works_as_pasted(
     assert len(options) == 2
 
 
+def test_a_comma_in_degrees_marks_decimals(tmp_path):
+    rows = opened(tmp_path, "lat;lon\n52,371;4,893", [STATIONS]).read(Tally())
+    assert rows.row(0) == (52.371, 4.893)
+
+
 def test_a_role_can_be_left_without_a_column(tmp_path):
     text = "lat,lon,count\n52,4,3"
     assert opened(tmp_path, text, [STATIONS]).has("plugs")
@@ -131,6 +137,7 @@ def test_a_role_can_be_left_without_a_column(tmp_path):
         ([0.0, 99.99, 1.2, 999.9], [1, 3]),
         ([1013, -999, 1002], [1]),
         ([-9999, -9999], [0, 1]),
+        ([60, 61, 62, 63, 64, -9999, -9999, -19688], [5, 6]),  # and their total
         ([1013, 999.9, 999], []),  # pressures
         ([80, 99.9, 70], []),  # humidities
         ([-99.1, -99.0, -99.99], []),  # longitudes

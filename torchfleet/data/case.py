@@ -24,6 +24,7 @@ class _Array:
     least: float = -np.inf
 
 
+_DAMAGE = (OSError, ValueError, EOFError, RuntimeError, zipfile.BadZipFile, zlib.error)
 _PAIR = ("zone", "zone")
 _ARRAYS = {  # the first array to name an axis sets its length
     "step_minutes": _Array(whole=True, least=1),
@@ -65,7 +66,7 @@ def _load(path: Path) -> dict[str, np.ndarray]:
     try:
         with path.open("rb") as file, np.lib.npyio.NpzFile(file) as case:
             arrays = {name: case[name] for name in needed if name in case}
-    except (OSError, ValueError, EOFError, zipfile.BadZipFile, zlib.error) as error:
+    except _DAMAGE as error:
         raise InputError(f"{path}: not a case file, or cut short ({error}).") from error
     if missing := [name for name in needed if name not in arrays]:
         raise InputError(f"{path}: a case needs these arrays too: {', '.join(missing)}.")

@@ -96,7 +96,7 @@ def _repeat_warnings(city: City, replaced: Sequence[str]) -> None:
 
 def _is_ready(path: Path) -> bool:
     whole = os.fspath(path) in (SYNTHETIC, *SYSTEMS) or path.suffix in (".npz", ".safetensors")
-    return whole or city_file(path).is_file()
+    return whole or os.path.isfile(city_file(path))
 
 
 def _adjusted(city: City, settings: DataSettings) -> City:

@@ -8,12 +8,12 @@ from typing import Any
 import numpy as np
 
 from torchfleet.data.places.zones_geojson import ZONES_FILE, write_zones
+from torchfleet.data.soundness import check_city
 from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.model.roads import Roads
 from torchfleet.model.trips import Trips
-from torchfleet.support.errors import InputError
-from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
+from torchfleet.support.storage import PathLike, Stored, damaged, read_stored, write_stored
 
 CITY_FILE = "city.safetensors"
 CITY_VERSION = 2  # version 1 has no fare for each trip
@@ -44,8 +44,10 @@ def load_city(path: PathLike) -> City:
     stored = read_stored(file, "city", CITY_VERSION)
     try:
         return _unpack(stored)
-    except (KeyError, TypeError, ValueError) as error:
-        raise InputError(f"{file}: the stored city is damaged ({error}).") from error
+    except KeyError as error:
+        raise damaged(file, f"it lacks {error}") from error
+    except (TypeError, ValueError, AttributeError) as error:
+        raise damaged(file, str(error)) from error
 
 
 def _split(values: dict[str, Any]) -> Stored:
@@ -91,6 +93,5 @@ def _unpack(stored: Stored) -> City:
     if values["earlier"] is not None:
         values["earlier"] = _unpack(stored.part("earlier"))
     city = City(**values)
-    if city.demand.shape != (city.days, *city.travel_minutes.shape):
-        raise ValueError("its arrays differ in shape")
+    check_city(city)
     return city

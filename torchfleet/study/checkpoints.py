@@ -1,6 +1,7 @@
 """A folder of checkpoints that remembers what each was trained for."""
 
 import json
+import re
 from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
@@ -98,6 +99,8 @@ def load_policy(path: PathLike) -> BasePolicy:
     """The trained policy that `save` wrote to `path`."""
     policy = POLICIES.load(path)
     layout = policy._layout
+    if not isinstance(layout, dict | None):
+        raise damaged(path, "it does not say what it was trained for")
     if layout is not None and "place" not in layout:
         # Release 0.1 did not store the place, but left the city beside the checkpoint.
         with suppress(InputError):
@@ -140,13 +143,14 @@ def _read_record(checkpoint: Path) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads(path.read_bytes())
         newer = record["version"] > _RECORD_VERSION
-        complete = newer or {"checkpoint", "training_days", "fleet"} <= record.keys()
+        days = re.fullmatch("[0-9a-f]{32}", str(record.get("training_days")))
+        complete = days and {"checkpoint", "fleet"} <= record.keys()
     except OSError as error:
         raise InputError(
             f"{path}: cannot tell what {checkpoint.name} is for ({error.strerror}). "
             "Name its city with --city."
         ) from error
-    except (ValueError, KeyError, TypeError) as error:
+    except (ValueError, KeyError, TypeError, RecursionError) as error:
         raise damaged(path, f"it is not the record of a checkpoint ({error})") from error
     if newer:
         raise InputError(f"{path}: is from a newer torchfleet than this one. Upgrade torchfleet.")

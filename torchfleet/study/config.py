@@ -195,7 +195,11 @@ def _read(path: Path) -> dict[str, Any]:
         if not isinstance(name, str) or not name:
             return name
         near = path.parent / name
-        return str(near) if near.exists() or any(near.parent.glob(near.name)) else name
+        try:
+            found = near.exists() or any(near.parent.glob(near.name))
+        except (OSError, ValueError):  # no file can have this name, as its reader will say
+            found = False
+        return str(near) if found else name
 
     data = values.get("data")
     for block, keys in ((values, ("input",)), (data, ("zone_file", "roads", *JOINED))):

@@ -91,7 +91,14 @@ def read_stored(path: PathLike, kind: str, version: int) -> Stored:
         found, found_version, facts = header["kind"], int(header["version"]), header["facts"]
     except OSError as error:
         raise InputError(f"{path}: cannot be read ({error.strerror or error}).") from error
-    except (SafetensorError, KeyError, TypeError, ValueError, RecursionError) as error:
+    except (
+        SafetensorError,
+        KeyError,
+        TypeError,
+        ValueError,
+        OverflowError,
+        RecursionError,
+    ) as error:
         cause = f"it is not a torchfleet {kind} file, or cut short ({error})"
         raise damaged(path, cause) from error
     if found != kind:

@@ -23,6 +23,7 @@ Opener = Callable[[], AbstractContextManager[IO[bytes]]]
 
 _COMPRESSED: dict[bytes, Any] = {b"\x1f\x8b": gzip, b"BZh": bz2, b"\xfd7zXZ": lzma}
 _DAMAGE = (OSError, EOFError, zlib.error, lzma.LZMAError, zipfile.BadZipFile, RuntimeError)
+_LONGEST_NAME = 255
 _DEEPEST = 3  # archives within archives
 
 
@@ -69,6 +70,8 @@ def expand(sources: Sequence[PathLike]) -> list[Path]:
     found: dict[Path, Path] = {}
     for source in sources:
         path = Path(os.path.expanduser(source))
+        if "\0" in str(path) or max(map(len, path.parts), default=0) > _LONGEST_NAME:
+            raise InputError(f"{str(source)[:60]!r}: no file can have this name.")
         if path.is_dir():
             matches = sorted(file for file in path.iterdir() if not _is_clutter(file.name))
         else:

@@ -46,11 +46,13 @@ class Header:
         return [at for at, name in enumerate(self.names) if name and at not in self.roles.values()]
 
     @property
-    def merit(self) -> tuple[int, ...]:
+    def merit(self) -> tuple[float, ...]:
         """Higher for the likelier reading of a file."""
         found = len(self.roles) + len(self.rivals.keys() & self.missing)
         named = sum(map(bool, self.names))
-        return not self.missing, found, -len(self.guessed), self.rows > 0, named
+        needed = {role for need in self.layout.needs for role in need.split()} & self.roles.keys()
+        met = len(needed) / (len(needed) + len(self.missing) or 1)
+        return not self.missing, met, found, -len(self.guessed), self.rows > 0, named
 
 
 def best_header(sheet: Sheet, layouts: Sequence[Layout], options: Options) -> Header:

@@ -4,6 +4,7 @@ whether it stands for a missing value.
 
 from collections.abc import Callable, Sequence
 
+import numpy as np
 import polars as pl
 
 from torchfleet.support.errors import InputError
@@ -47,6 +48,8 @@ def placeholders(numbers: pl.Series, given: Sequence[float] | None) -> pl.Series
     rest = numbers.filter(~suspect).to_numpy()
     if not len(rest):
         return (suspect & ((numbers <= -999) | (numbers > 999))).arg_true()
+    if len(rest) > 5:  # one of them may be a total, placeholders and all
+        rest = np.delete(rest, abs(rest).argmax())
     far = numbers.abs() > 2 * abs(rest).max()
     wrong_sign = (numbers < 0) & bool(rest.min() >= 0)
     return (suspect & (far | wrong_sign)).arg_true()

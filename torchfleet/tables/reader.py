@@ -78,10 +78,10 @@ def check_chosen(tables: Sequence["Table"], chosen: Mapping[str, str]) -> None:
             )
 
 
-def _merit(header: Header, sheet: Sheet) -> tuple[int, ...]:
+def _merit(header: Header, sheet: Sheet) -> tuple[float, ...]:
     complete, *rest = header.merit
     if sheet.last_resort:  # names may hold spaces, so the rows must bear the columns out
-        complete &= any(len(row) == len(header.names) for row in sheet.top[header.rows :])
+        complete *= any(len(row) == len(header.names) for row in sheet.top[header.rows :])
     return complete, not sheet.last_resort, *rest
 
 
@@ -238,6 +238,10 @@ class Table:
             if values.dtype.is_nested() or values.dtype in (pl.Binary, pl.Duration, pl.Object):
                 raise InputError(f"{self._place(role)} holds {values.dtype} values.")
         numeric = {role: raw[role] for role in raw if self._kind(role) == "number"}
+        for role in numeric.keys() & self.layout.vocabulary.keys():
+            small = max(map(abs, self.layout.vocabulary[role].within)) < 1000  # so no thousands
+            if small and numeric[role].dtype == pl.String and numeric[role].str.contains(",").any():
+                self._decimals.add(",")
         typed = read_numbers(numeric, self.options.decimal, self._decimals, self._place)
         typed |= self._times.read(cells)
         for role, values in raw.items():

@@ -244,3 +244,5 @@ def test_distances_and_fares_are_found_by_their_parts_or_the_unused_columns_list
     assert_same_city(city, read_city(ROWS))
     read_city(ROWS.rename({"fare": "Díj"}))
     assert "a km. Unused columns: Díj. To use one, pass --columns fare=NAME." in caplog.text
+    read_city([ROWS[:200], ROWS[200:].rename({"fare": "Ár"})])
+    assert "trips table 2: has no fares, so they are estimated. Unused columns: Ár." in caplog.text

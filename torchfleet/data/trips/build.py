@@ -97,7 +97,7 @@ def city_from_trips(sources: Sequence[Source], settings: DataSettings) -> City:
         check_located(settings.roads, found)
         survey = survey_roads(settings.roads, trips, trips[:past], zoning.lat_lon, settings)
     estimates = estimate(trips[:past], zoning, settings)
-    _warn_of_defaults(name, tables[0], estimates)
+    _warn_of_defaults(name, tables, estimates)
     _fill_unrecorded(trips, estimates, settings.step_minutes)
     trips.fare[:] = own_fares(trips, trips[:past], settings)
     skipped = skipped_steps(calendar.dates, settings.step_minutes, timezone or "UTC")
@@ -218,11 +218,14 @@ def _make_zones(
     return with_members(fixed, ends) if fixed else zone_places(name, places, ends, settings)
 
 
-def _warn_of_defaults(name: str, table: Table, estimates: Estimates) -> None:
+def _warn_of_defaults(name: str, tables: Sequence[Table], estimates: Estimates) -> None:
     for key, (what, roles) in _MEASURES.items():
+        lacking = [t for t in tables if t.layout is TRIPS and not any(map(t.has, roles))]
+        advice = lacking[0].advice(*roles) if lacking else ""
         if (source := estimates.sources[key]) != "recorded":
-            advice = table.advice(*roles) if table.layout is TRIPS else ""
             warn(f"{name}: has no {what}; using {source}.{advice}")
+        elif lacking:
+            warn(f"{lacking[0].name}: has no {what}, so they are estimated.{advice}")
 
 
 def _fill_unrecorded(trips: Trips, estimates: Estimates, step_minutes: int) -> None:

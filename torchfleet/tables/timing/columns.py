@@ -1,7 +1,8 @@
 """A table's columns of times, put on their days and moved to the local clock."""
 
+import re
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from functools import cached_property, partial
 
 import polars as pl
@@ -43,6 +44,7 @@ class TimeColumns:
     given: Mapping[str, str]  # role -> clock
     order: DateOrder
     say: Callable[[str, str, bool], None]  # (topic, message, whether it is a warning)
+    _dated_by: dict[str, str] = field(default_factory=dict)  # role -> the role that gave its dates
 
     @cached_property
     def helpers(self) -> list[int]:
@@ -56,6 +58,9 @@ class TimeColumns:
         for role in self._times:
             start = written.get(self.layout.vocabulary[role].follows)
             written[role] = self._on_day(role, self._parse(role, cells), cells, start)
+            self._tell_of_numbers(
+                role, written[role]["clock"][:1], cells[str(self.roles[role])][:1]
+            )
             typed |= self._moved(role, written[role], cells)
         return typed
 
@@ -105,6 +110,13 @@ class TimeColumns:
         times = values.cast(MICROSECONDS, strict=False).to_frame("clock")
         return times.with_columns(offset=pl.lit(offset, pl.Int32))
 
+    def _tell_of_numbers(self, role: str, read: pl.Series, first: pl.Series) -> None:
+        """What a number counts is guessed from its size, so show how one was read."""
+        cell = trimmed(first).item() or ""
+        if read.count() and re.fullmatch(r"(\d{5,7}|\d{9,})([.,]\d*)?", cell):
+            message = f'"{self._column(role)}" holds numbers: {cell} is read as {read[0]}'
+            self.say("numbers", f"{message}, before any change of clock.", False)
+
     def _day_role(self, role: str) -> str | None:
         return next((day for day in self.layout.vocabulary[role].days if day in self.roles), None)
 
@@ -119,6 +131,7 @@ class TimeColumns:
             return times
         time_of_day = pl.col("clock") - pl.lit(NO_DATE).cast(MICROSECONDS)
         if day_role is not None:
+            self._dated_by[role] = day_role
             days = self._parse(day_role, cells)["clock"]
             dated = pl.lit(days).dt.truncate("1d") + time_of_day
         else:
@@ -177,7 +190,7 @@ class TimeColumns:
     def _named(self, role: str) -> tuple[Clock | None, str]:
         """The clock of a whole column, and what names it."""
         follows = self.layout.vocabulary[role].follows
-        for named in (role, self._day_role(role)):
+        for named in (role, self._dated_by.get(role)):
             if named and (clock := clock_in(self._column(named), self.local)):
                 return clock, "its name says"
         under = [cell for row in self.below[:1] for cell in row[self.roles[role] :][:1]]
