@@ -1,12 +1,13 @@
-"""Requests per second: the replay beside NREL's HIVE, on HIVE's own Manhattan day.
+"""The replay beside NREL's HIVE, on the same roads, requests and vehicles.
 
     python -m venv hive-env
     hive-env/bin/pip install nrel.hive==1.3.1 "networkx<3.4" "setuptools<81"
     python scripts/benchmarks/replay_hive.py hive-env/bin/python [HOURS]
 
-Both play the same requests with 200 vehicles on one thread, and neither is timed while it reads
-its files. HIVE has its logs off. It routes every drive on the road network; the replay does not.
-HOURS stops HIVE early; the replay always plays the whole day.
+The roads and requests are HIVE's own Manhattan, from 17:00 for HOURS, with every request moved to
+its nearest junction. Both send the nearest vehicle, and nobody relocates or charges. HIVE plays
+three times: as shipped, then with exact routes, then with short steps too. Times are CPU seconds on
+one thread, without reading the files.
 """
 
 import json
@@ -14,63 +15,144 @@ import os
 import subprocess
 import sys
 import tempfile
-from datetime import timedelta
+import time
+from datetime import datetime, timedelta
 from pathlib import Path
 
+import numpy as np
 import polars as pl
-from common import announce, timed
+from common import announce
 
+from torchfleet.data.places.geometry import nearest
 from torchfleet.data.prepare import read_city
+from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
-from torchfleet.policies.rules import Reactive
-from torchfleet.street.replay import replay
+from torchfleet.model.state import Action
+from torchfleet.street.replay import office_for, replay
+from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
 
-LOGS = "run states events instructions stats station_capacities time_step_stats"
-HIVE = """
-import json, pathlib, sys, time
-import nrel.hive
-from nrel.hive.app import hive_cosim
-
-folder = pathlib.Path(nrel.hive.__file__).parent / "resources/scenarios/manhattan"
-payload = hive_cosim.load_scenario(folder / "manhattan.yaml")
-start = time.perf_counter()
-hive_cosim.crank(payload, int(sys.argv[1]))
-print(json.dumps([time.perf_counter() - start, str(folder / "requests/nyc_20k.csv")]))
-"""
+VEHICLES = 110
+PATIENCE_MINUTES = 10
+START = datetime(2014, 12, 21, 17)
+LAST_RIDES = timedelta(minutes=45)  # played after the last request
+HIVE_RUNS = {
+    "HIVE as shipped": ("60", "shipped"),
+    "HIVE, exact routes": ("60", "exact"),
+    "HIVE, exact routes, 5 s steps": ("5", "exact"),
+}
 
 
-def run_hive(python, minutes, folder):
-    """Seconds for HIVE's first `minutes` one-minute steps, and its file of requests."""
-    quiet = [f"log_{log}: False" for log in [*LOGS.split(), "fleet_time_step_stats"]]
-    (folder / ".hive.yaml").write_text("\n".join([*quiet, "log_level: ERROR", "verbose: False"]))
+class Stay:
+    """Gives no orders."""
+
+    def act(self, observation):
+        return Action.stay(observation.state)
+
+
+def hive_scenario(python):
+    code = "import importlib.util as u; print(u.find_spec('nrel.hive').origin)"
+    package = Path(subprocess.check_output([python, "-c", code], text=True).strip()).parent
+    return package / "resources/scenarios/manhattan"
+
+
+def write_roads(scenario, folder):
+    """One map in both formats. HIVE cuts a link's time to whole seconds, so both get those."""
+    roads = json.loads((scenario / "road_network/manhattan_network.json").read_text())
+    columns = ("source", "target", "length", "travel_time")
+    links = pl.DataFrame({name: [link[name] for link in roads["links"]] for name in columns})
+    links = links.sort("travel_time").unique(columns[:2], keep="first", maintain_order=True)
+    links = links.with_columns(pl.col("travel_time").round().clip(1))
+    nodes = pl.DataFrame(roads["nodes"]).select("id", "x", "y")
+    nodes.write_csv(folder / "nodes.csv")
+    links.write_csv(folder / "edges.csv")
+    speed = 3.6 * pl.col("length") / (pl.col("travel_time") + 1e-6)
+    roads["links"] = links.with_columns(speed_kmph=speed, key=0).to_dicts()
+    (folder / "roads.json").write_text(json.dumps(roads))
+
+
+def write_requests(scenario, folder, hours):
+    """The requests, at junctions where both simulators let a car stop, and spread over minutes."""
+    requests = pl.read_csv(scenario / "requests/nyc_20k.csv", try_parse_dates=True)
+    requests.write_csv(folder / "requests.csv")
+    roads = read_city(folder / "requests.csv", roads=folder, test_days=0).roads
+    stops = roads.junction_lat_lon[roads.hubs]
+    end = START + timedelta(hours=hours)
+    requests = requests.filter(pl.col("departure_time").is_between(START, end, closed="left"))
+    for place in (["o_lat", "o_lon"], ["d_lat", "d_lon"]):
+        moved = stops[nearest(requests.select(place).to_numpy(), stops)[0]]
+        requests = requests.with_columns(pl.DataFrame(moved, place, orient="row"))
+    second = np.random.default_rng(0).integers(60, size=len(requests))
+    minute = pl.col("departure_time").dt.truncate("1m")
+    requests = requests.with_columns(departure_time=minute + pl.duration(seconds=pl.Series(second)))
+    requests = requests.filter(pl.col("o_lat") != pl.col("d_lat")).sort("departure_time")
+    requests.write_csv(folder / "requests.csv", datetime_format="%Y-%m-%d %H:%M:%S")
+    sim = {
+        "start_time": str(START),
+        "end_time": str(end + LAST_RIDES),
+        "request_cancel_time_seconds": 60 * PATIENCE_MINUTES,
+    }
+    seconds = int((end + LAST_RIDES - START).total_seconds())
+    (folder / "scenario.json").write_text(json.dumps({"sim": sim, "seconds": seconds}))
+    return len(requests)
+
+
+def write_vehicles(city, fleet, folder):
+    """Where the replay starts its vehicles: on a day without orders, they never leave."""
+    office = office_for(Stay(), city, fleet, ReplaySettings(dispatch="each_step"))
+    schedule = Schedule(office, days_of(city, office.network, fleet, 0), 0, office.network.device)
+    lat, lon = office.map.lat_lon(next(schedule.play(Stay())).vehicles["at"]).T
+    names = [f"v{number}" for number in range(len(lat))]
+    cars = {"vehicle_id": names, "lat": lat, "lon": lon, "mechatronics_id": "car"}
+    pl.DataFrame(cars | {"initial_soc": 0.8}).write_csv(folder / "vehicles.csv")
+
+
+def run_replay(city, fleet):
+    settings = ReplaySettings(
+        dispatch="on_arrival", patience_minutes=PATIENCE_MINUTES, travel_noise=0
+    )
+    replay(Stay(), city, fleet, settings)  # loads the compiled loop
+    start = time.process_time()
+    played = replay(Stay(), city, fleet, settings)
+    return {
+        "seconds": time.process_time() - start,
+        "waits": played.trips["wait_seconds"].drop_nulls().to_list(),
+        "loaded_km": played.vehicles["loaded_km"].sum(),
+        "pickup_km": played.vehicles["km"].sum() - played.vehicles["loaded_km"].sum(),
+    }
+
+
+def run_hive(python, folder, arguments):
     threads = os.environ | {"OMP_NUM_THREADS": "1", "OPENBLAS_NUM_THREADS": "1"}
-    command = [os.path.abspath(python), "-c", HIVE, str(minutes)]
+    command = [python, str(Path(__file__).resolve().with_name("hive_side.py")), *arguments]
     printed = subprocess.check_output(command, cwd=folder, env=threads, text=True)
     return json.loads(printed.splitlines()[-1])
 
 
-def main(python, hours="24"):
-    announce(1)
-    minutes = round(float(hours) * 60)
-    with tempfile.TemporaryDirectory() as scratch:
-        theirs, file = run_hive(python, minutes, Path(scratch))
-        requests = pl.read_csv(file, try_parse_dates=True)
-        city = read_city(file, test_days=0, timezone="America/New_York")
-    times = requests["departure_time"]
-    played = int((times < times.min() + timedelta(minutes=minutes)).sum())
-    fleet, settings = Fleet(vehicles=200, battery_kwh=50), ReplaySettings(patience_minutes=10)
-    replay(Reactive(), city, fleet, settings)  # loads the compiled loop
-    runs = [timed(lambda: replay(Reactive(), city, fleet, settings)) for _ in range(5)]
-    ours, summary = sorted(seconds for _, seconds in runs)[2], runs[0][0].summary()
-    rates = played / theirs, summary["requests"] / ours
-    print(f"HIVE    {played:>7,} requests in {theirs:7.2f} s: {rates[0]:>8,.0f} a second")
+def show(label, played, requests):
+    waits = played["waits"]
     print(
-        f"replay  {summary['requests']:>7,} requests in {ours:7.2f} s: {rates[1]:>8,.0f} a second"
+        f"{label:<30} served {len(waits) / requests:6.1%}, mean wait {np.mean(waits):4.0f} s, "
+        f"median {np.median(waits):4.0f} s, {played['loaded_km']:6,.0f} km loaded, "
+        f"{played['pickup_km']:6,.0f} km empty, in {played['seconds']:6.2f} s",
+        flush=True,
     )
-    print(f"{rates[1] / rates[0]:.0f} times as many; the replay served {summary['served']:,}")
-    if played < summary["requests"]:
-        print(f"{theirs / ours:.0f} times, were HIVE to play the rest of the day in no time")
+
+
+def main(python, hours="2"):
+    announce(1)
+    python = os.path.abspath(python)
+    scenario, fleet = hive_scenario(python), Fleet(vehicles=VEHICLES, battery_kwh=2000)
+    with tempfile.TemporaryDirectory() as scratch:
+        folder = Path(scratch)
+        write_roads(scenario, folder)
+        requests = write_requests(scenario, folder, float(hours))
+        city = read_city(folder / "requests.csv", roads=folder, test_days=0)
+        write_vehicles(city, fleet, folder)
+        print(f"{requests:,} requests, {VEHICLES} vehicles, {city.roads.junctions:,} junctions")
+        show("Replay", run_replay(city, fleet), requests)
+        for label, arguments in HIVE_RUNS.items():
+            show(label, run_hive(python, folder, arguments), requests)
 
 
 if __name__ == "__main__":

@@ -6,10 +6,13 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from torchfleet.data.places.geometry import DETOUR, flat_map, km_per_degree
+from torchfleet.data.roads.atlas import OFF_MAP, atlas_of
+from torchfleet.data.timeline.clock import hour_of_steps
 from torchfleet.model.city import City
 from torchfleet.street import records as r
 from torchfleet.street.physics import TOP_SPEED, drive_kwh
 from torchfleet.street.places import STANDS_PER_PLACE, draw_places
+from torchfleet.street.travel import is_routed, ways
 
 PACES = (1000 / 60 / TOP_SPEED, 20.0)  # minutes per km: motorway to walking
 SAME_SPOT_KM = 0.005
@@ -52,6 +55,8 @@ class CityMap:
         pickups = city.training.demand.sum((0, 1, 3)) / city.training.days
         samples = [self._usual_pickups(zone, rng) for zone in range(city.zones)]
         places, stands, self.place_share = draw_places(samples, pickups, detour, rng)
+        stands["hub"] = self._hubs(stands.ravel()).reshape(stands.shape)
+        places["centre"] = stands[:, 0]
         self.places = places
         self._finders = [
             KDTree(positions(places["centre"][places["centre"]["zone"] == zone]))
@@ -67,18 +72,20 @@ class CityMap:
             side_km=float(self.centres.max() + margin),
             detour=detour,
             pace=np.ascontiguousarray(pace.clip(*PACES), dtype=float),
+            routes=self._routes(),
             places=places,
             stands=stands,
-            nearest_station=self.nearest_stations(plugs),
+            nearest_station=np.full(len(places), -1),
         )
+        self._station_km = self._km_between(places["centre"], self.stations["at"])
+        self.streets.nearest_station[:] = self.nearest_stations(plugs)
 
     def nearest_stations(self, plugs: np.ndarray) -> np.ndarray:
         """`[place]`: the nearest station that has any of `plugs[station]`, or -1."""
         working = np.flatnonzero(plugs > 0)
         if not len(working):
             return np.full(len(self.places), -1)
-        finder = KDTree(positions(self.stations["at"][working]))
-        return working[finder.query(positions(self.places["centre"]))[1]]
+        return working[self._station_km[:, working].argmin(1)]
 
     def stations_at(self, spots: np.ndarray) -> np.ndarray:
         """The station that a vehicle at each of `spots` is at, if it is at one."""
@@ -89,11 +96,22 @@ class CityMap:
         spots = np.zeros(len(zone), r.SPOT)
         spots["x"], spots["y"] = xy.T
         spots["zone"] = zone
+        spots["hub"] = self._hubs(spots)
         first_place = np.searchsorted(self.places["centre"]["zone"], np.arange(self.city.zones))
         for one in np.unique(zone):
             inside = zone == one
             spots["place"][inside] = first_place[one] + self._finders[one].query(xy[inside])[1]
         return spots
+
+    def ride_minutes(self, requests: np.ndarray, step: np.ndarray) -> np.ndarray:
+        """How long each `REQUEST` is expected to take: its km, at the pace between its ends."""
+        start, end = requests["pickup"].copy(), requests["dropoff"].copy()
+        minutes = requests["km"] * self.streets.pace[step, start["zone"], end["zone"]]
+        if self.city.roads is None:
+            return minutes
+        route_km, route_minutes = ways(self.streets, step, start, end)
+        driving = requests["km"] * route_minutes / route_km.clip(SAME_SPOT_KM)
+        return np.where(is_routed(start, end), self.city.roads.boarding_minutes + driving, minutes)
 
     def usual_stands(
         self, zone: np.ndarray, rng: np.random.Generator
@@ -134,6 +152,39 @@ class CityMap:
         slowest = self.streets.pace.diagonal(axis1=1, axis2=2).max(1)
         fastest = self.streets.pace.min((1, 2))
         return np.max([drive_kwh(car, 1.0, p) for car in cars for p in (slowest, fastest)], 0)
+
+    def _hubs(self, spots: np.ndarray) -> np.ndarray:
+        if self.city.roads is None:
+            return np.full(len(spots), OFF_MAP)
+        return atlas_of(self.city.roads).hub_of(self.lat_lon(spots))
+
+    def _routes(self) -> r.Routes:
+        city = self.city
+        if city.roads is None:
+            return r.Routes(
+                hubs=np.empty(0, r.HUB),
+                legs=np.empty((0, 0, 2), np.float32),
+                toward=np.empty((0, 0), np.int16),
+                traffic=np.empty((0, 0, 0)),
+                reach_km=0.0,
+            )
+        atlas = atlas_of(city.roads)
+        hubs = np.empty(len(atlas.hub_area), r.HUB)
+        hubs["x"], hubs["y"] = (_flatten(city, atlas.hub_lat_lon) - self._corner).T
+        hubs["area"] = atlas.hub_area
+        return r.Routes(
+            hubs=hubs,
+            legs=atlas.legs,
+            toward=atlas.toward,
+            traffic=city.roads.traffic[hour_of_steps(city.step_minutes)],
+            reach_km=atlas.reach_km,
+        )
+
+    def _km_between(self, starts: np.ndarray, ends: np.ndarray) -> np.ndarray:
+        """`[start, end]`: the length of the drive between `SPOT`s."""
+        pairs = starts.repeat(len(ends)), np.tile(ends, len(starts))
+        km, _ = ways(self.streets, np.zeros(len(pairs[0]), int), *pairs)
+        return km.reshape(len(starts), len(ends))
 
     def _usual_pickups(self, zone: int, rng: np.random.Generator) -> np.ndarray:
         trips = self.city.training.trips

@@ -37,7 +37,10 @@ def _record(**fields: type | np.dtype) -> np.dtype:
     return np.dtype(list(fields.items()), align=True)
 
 
-SPOT = _record(x=float, y=float, zone=int, place=int)
+# `hub` is the junction that stands for it on the roads; -1 off the map, or if there is none.
+SPOT = _record(x=float, y=float, zone=int, place=int, hub=int)
+
+HUB = _record(x=float, y=float, area=int)
 
 PLACE = _record(
     centre=SPOT,
@@ -139,12 +142,23 @@ ACTIVITY = _record(
 )
 
 
+class Routes(NamedTuple):
+    """The roads, as an `Atlas` holds them. In a city without a map, the arrays are empty."""
+
+    hubs: np.ndarray  # `HUB`
+    legs: np.ndarray  # [end hub, start hub, EXTRA_KM or PACE]
+    toward: np.ndarray  # [end hub, start hub]: the next hub on the way
+    traffic: np.ndarray  # [step, start area, end area]
+    reach_km: float  # a spot that is farther from every junction is off the map
+
+
 class Streets(NamedTuple):
     """How long it takes to get anywhere, and the places where vehicles wait."""
 
     side_km: float  # all but outlying spots lie in a square from (0, 0) with this side
     detour: float  # road distance over straight distance
     pace: np.ndarray  # [step, origin, destination], minutes per km
+    routes: Routes  # where they apply, they take the place of `detour` and `pace`
     places: np.ndarray  # `PLACE`
     stands: np.ndarray  # `SPOT` [place, stand]: the place's centre, and then usual pickups in it
     nearest_station: np.ndarray  # [place]; -1 if the city has no plug

@@ -87,8 +87,8 @@ def estimate_rides(
 ) -> None:
     """Fill in the minutes and the charge that each of `requests` is expected to take."""
     streets = city_map.streets
-    start, end = requests["pickup"], requests["dropoff"]
-    minutes = requests["km"] * streets.pace[step, start["zone"], end["zone"]]
+    end = requests["dropoff"]
+    minutes = city_map.ride_minutes(requests, step)
     ride_kwh = np.max([drive_kwh(car, requests["km"], minutes) for car in cars], 0)
     station = streets.nearest_station[end["place"]]
     onward_km, _ = ways(streets, step, end.copy(), city_map.stations["at"][station])

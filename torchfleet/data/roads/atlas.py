@@ -49,10 +49,13 @@ class Atlas:
         self.reach_km = reach_km(roads.km)
         # [end hub, start hub, EXTRA_KM or PACE]: the km beyond the straight line; minutes per km
         self.legs = np.empty((len(roads.hubs), len(roads.hubs), 2), np.float32)
+        # [end hub, start hub]: the next hub that the route passes
+        self.toward = np.empty((len(roads.hubs), len(roads.hubs)), np.int16)
         backwards = Router(roads.head, roads.tail, roads.km, roads.minutes)
         with progress("Finding routes", len(roads.hubs)) as advance:
             for ends in backwards.batches(len(roads.hubs)):
-                weight, _ = backwards.trees(roads.hubs[ends])
+                weight, onward = backwards.trees(roads.hubs[ends])
+                self.toward[ends] = _next_hubs(onward, roads.hubs)
                 km, minutes = km_and_minutes(weight[:, roads.hubs])
                 straight = km_between(self.hub_lat_lon[ends, None], self.hub_lat_lon)
                 km = np.maximum(km, straight)
@@ -84,6 +87,19 @@ class Atlas:
             start_area=self.hub_area[first],
             end_area=self.hub_area[last],
         )
+
+
+def _next_hubs(onward: np.ndarray, hubs: np.ndarray) -> np.ndarray:
+    """`[end, hub]`, from the next junction `onward[end, junction]` of each route to a hub."""
+    hub_at = np.full(onward.shape[1], -1)
+    hub_at[hubs] = np.arange(len(hubs))
+    junction = np.where(onward[:, hubs] < 0, hubs, onward[:, hubs])  # at the end, a route stays
+    end, start = np.nonzero(hub_at[junction] < 0)
+    while len(end):
+        junction[end, start] = onward[end, junction[end, start]]
+        between = hub_at[junction[end, start]] < 0
+        end, start = end[between], start[between]
+    return np.asarray(hub_at[junction])
 
 
 def reach_km(edge_km: np.ndarray) -> float:

@@ -14,6 +14,7 @@ from torchfleet.data.roads.read import read_map
 from torchfleet.data.roads.speeds import FEWEST_TRIPS, fit_speeds, map_traffic, telling_trips
 from torchfleet.data.roads.zone_travel import zone_travel
 from torchfleet.data.settings import DataSettings
+from torchfleet.data.timeline.clock import hour_of_steps
 from torchfleet.model.city import City
 from torchfleet.model.roads import Roads
 from torchfleet.model.trips import Trips
@@ -67,13 +68,12 @@ def survey_roads(
 def with_roads(city: City, survey: Survey) -> City:
     """`city` with the roads, and with their times and distances between its zones."""
     minutes, km = zone_travel(city, survey.roads, city.training.trips)
-    hour_of_step = ((np.arange(city.steps) + 0.5) * 24 / city.steps).astype(int)
     sources = city.quality.get("estimated_from", {})
     sources = sources | dict.fromkeys(survey.quality.get("unrecorded", ()), "the roads")
     return replace(
         city,
         roads=survey.roads,
-        travel_minutes=minutes[hour_of_step],
+        travel_minutes=minutes[hour_of_steps(city.step_minutes)],
         distance_km=km,
         quality=city.quality | {"roads": survey.quality, "estimated_from": sources},
     )

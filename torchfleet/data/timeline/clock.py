@@ -92,3 +92,8 @@ def _changing_days(timezone: str) -> np.ndarray:
     offsets = noons.to_physical() - _utc(noons, timezone)
     changes = (offsets.shift(-1) != offsets) | (offsets.shift(1) != offsets)
     return changes.fill_null(False).to_numpy()
+
+
+def hour_of_steps(step_minutes: int) -> np.ndarray:
+    """`[step]`: the hour in which the middle of each step falls."""
+    return (np.arange(0, DAY_SECONDS // 60, step_minutes) + step_minutes // 2) // 60

@@ -17,14 +17,13 @@ from torchfleet.data.places.zones_geojson import read_zones
 from torchfleet.data.roads.join import check_located, survey_roads, with_roads
 from torchfleet.data.settings import DAY_MINUTES, DEFAULT_ZONES, DataSettings
 from torchfleet.data.timeline.calendar import ALL_DAYS, Calendar, choose_days
-from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH, date_of, skipped_steps
+from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH, date_of, hour_of_steps, skipped_steps
 from torchfleet.data.timeline.gaps import find_gaps, runs
 from torchfleet.data.trips.cleaning import COORDINATES, ENDS, Cleaner
 from torchfleet.data.trips.counting import Counts, count_trips
 from torchfleet.data.trips.estimates import (
     Estimates,
     estimate,
-    hour_of_steps,
     own_fares,
     straight_road_km,
 )

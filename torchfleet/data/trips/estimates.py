@@ -10,7 +10,8 @@ import numpy as np
 
 from torchfleet.data.places.geometry import DETOUR, km_between
 from torchfleet.data.places.zones import Zoning
-from torchfleet.data.settings import DAY_MINUTES, DataSettings
+from torchfleet.data.settings import DataSettings
+from torchfleet.data.timeline.clock import hour_of_steps
 from torchfleet.model.trips import Trips
 
 ENOUGH_TRIPS = 5
@@ -95,11 +96,6 @@ def straight_road_km(trips: Trips) -> np.ndarray:
     """Each trip's length by its ends alone; NaN where they are the same point."""
     km = DETOUR * km_between(trips.pickup_lat_lon.astype(float), trips.dropoff_lat_lon)
     return np.where(km > 0, km, np.nan)
-
-
-def hour_of_steps(step_minutes: int) -> np.ndarray:
-    """`[step]`: the hour in which the middle of each step falls."""
-    return (np.arange(0, DAY_MINUTES, step_minutes) + step_minutes // 2) // 60
 
 
 def _pair_means(values: np.ndarray, pair: np.ndarray, size: np.ndarray) -> np.ndarray:
