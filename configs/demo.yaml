@@ -1,6 +1,6 @@
 # The study behind `torchfleet demo`: a synthetic city of six zones over four weeks.
 input: synthetic
-policies: [reactive, greedy, adp]
+policies: [reactive, greedy, standard, adp]
 
 policy:
   adp:

@@ -17,4 +17,4 @@ fleet:
   tariff:
     sell_share: 0.9  # with no `buy`, the fleet pays each step's own price, without delivery charges
 
-policies: [reactive, greedy, adp]
+policies: [reactive, greedy, standard, adp]

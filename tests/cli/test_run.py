@@ -79,11 +79,18 @@ def test_run_gives_profits_that_anyone_can_audit(case, capsys, tmp_path):
         assert profit == pytest.approx([audit(case, actions, day) for day in range(2)])
         assert np.less(profit, result["bound"]).all()
         assert len(result["sampled"][name]["profit"]) == 3
+    assert (result["headline"], result["street"]) == ("zone_model", {})
     assert json.loads((tmp_path / "o/result.json").read_text()) == result
     assert (
         json.loads((tmp_path / "o/run.json").read_text())["config"]["policy"]["adp"]["rounds"] == 2
     )
     assert (tmp_path / "o/report.html").is_file()
+
+
+def test_a_case_keeps_its_headline_when_the_street_is_asked_for(case, capsys):
+    assert main(["evaluate", "town.npz", "--policies", "reactive", "--street", *QUICK]) == 0
+    text = capsys.readouterr().out
+    assert text.index("In the zone model") < text.index("On the street")
 
 
 def test_evaluate_uses_what_train_saved_and_never_replaces_it(case, capsys, tmp_path):

@@ -12,7 +12,6 @@ from tests.toys import toy_city
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.rules import Greedy, Reactive
-from torchfleet.report.write import write_report
 from torchfleet.street.replay import replay
 from torchfleet.study.compare import compare
 
@@ -55,19 +54,28 @@ def report(tmp_path_factory):
     forecaster = FORECASTERS.create("seasonal").fit(CITY.training)
     result = compare(policies, CITY, FLEET, bound_gap=0.05, forecaster=forecaster, samples=3)
     path = tmp_path_factory.mktemp("report") / "report.html"
-    write_report(result, path, {name: replay(p, CITY, FLEET) for name, p in policies.items()})
+    result.save_report(path)
     return result, path, Parsed(path.read_text(encoding="utf-8"))
 
 
 def test_has_every_section_and_the_figures_of_the_result(report):
     result, _, page = report
-    titles = {"Comparison", "Share of the bound", "Fleet activity", "Charge and price", "Learning"}
+    titles = {
+        "In the zone model",
+        "Share of the bound",
+        "Fleet activity",
+        "Charge and price",
+        "Learning",
+    }
     titles |= {"Zones and relocations", "Waiting times", "Forecast", "Data quality", "Fallbacks"}
+    titles |= {"On the street", "Gain over reactive", "Worst zone", "Winner"}
     assert titles <= set(page.texts)
     profit = result.played["reactive"].ledger.profit.sum(1)
     assert any(text.startswith(f"{profit.mean():,.0f} ± ") for text in page.texts)
     assert f"{profit.sum() / result.bound.upper.sum():.1%}" in page.texts
-    for activity in page.figures[2]:
+    assert f"{replay(Reactive(), CITY, FLEET).summary()['net']:,.0f}" in page.texts
+    (by_policy,) = (figures for figures in page.figures if "stackgroup" in figures[0]["data"][0])
+    for activity in by_policy:
         stacked = np.array([trace["y"] for trace in activity["data"]])
         assert stacked.min() >= 0
         np.testing.assert_allclose(stacked.sum(0), FLEET.vehicles)
@@ -85,7 +93,7 @@ def test_one_policy_on_one_day_without_a_bound(tmp_path):
     result.save_report(tmp_path / "report.html")
     texts = Parsed((tmp_path / "report.html").read_text(encoding="utf-8")).texts
     assert "Fleet activity" in texts
-    assert not {"Share of the bound", "Forecast", "Waiting times", "nan"} & set(texts)
+    assert not {"Share of the bound", "Forecast", "Winner", "nan"} & set(texts)
 
 
 # Asked for by name, because Chromium probes for a route to the internet whatever its flags.

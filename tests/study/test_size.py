@@ -31,10 +31,10 @@ def test_too_many_moves_are_refused_before_any_training(command, capsys, tmp_pat
 
 
 @pytest.mark.parametrize(("vehicles", "is_long"), [(10, False), (500_000, True)])
-def test_a_long_study_says_so(caplog, vehicles, is_long):
+def test_a_long_study_says_so(caplog, monkeypatch, vehicles, is_long):
+    monkeypatch.setattr(capacity, "available_bytes", lambda: 8e9)
     city = toy_city(steps=144, rate=0.01)
-    changes = {"fleet.vehicles": vehicles, "policy.adp.days_per_round": 4}
-    pipeline = Pipeline(load_study([], changes), city=city)
+    pipeline = Pipeline(load_study([], {"fleet.vehicles": vehicles}), city=city)
     with caplog.at_level(logging.INFO, "torchfleet"):
         check_size(city, pipeline.stages())
     assert ("Expect roughly" in caplog.text) == ("lower fleet.vehicles" in caplog.text) == is_long

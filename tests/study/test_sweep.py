@@ -46,7 +46,8 @@ def study(tmp_path, monkeypatch):
     monkeypatch.syspath_prepend(tmp_path)
     city = str(save_city(CITY, tmp_path / "city"))
     return lambda grid, **more: load_study(
-        changes={"input": city, "policies": "reactive", "sweep.grid": grid} | more
+        changes={"input": city, "policies": "reactive", "sweep": {"grid": grid, "replay": False}}
+        | more
     )
 
 
@@ -66,7 +67,7 @@ def test_a_killed_sweep_resumes_with_nothing_lost_or_redone(study, tmp_path):
     (tmp_path / "hold").touch()
     played = tmp_path / "played"
     arguments = "city --policies sweep_gate:Gate --grid fleet.vehicles=10,20,30,40"
-    command = [*COMMAND, *arguments.split(), "--workers=1", "--out=out"]
+    command = [*COMMAND, *arguments.split(), "--workers=1", "--out=out", "--no-replay"]
     with subprocess.Popen(command) as sweep:
         while sweep.poll() is None and not (played.exists() and "30" in played.read_text()):
             time.sleep(0.05)

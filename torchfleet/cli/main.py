@@ -19,7 +19,7 @@ _COMMANDS = {
     "forecast": ("forecast", "Train, save and score forecasters."),
     "train": ("run", "Train and save a policy."),
     "evaluate": ("run", "Compare policies on the test days."),
-    "replay": ("replay", "Replay the test days trip by trip, for waiting times."),
+    "replay": ("replay", "Replay the test days, and keep every trip and drive."),
     "sweep": ("sweep", "Run a grid of settings into one table."),
     "allocate": ("allocate", "Choose how many vehicles, where, and how charged."),
     "decide": ("decide", "Give each vehicle of a live fleet its order."),

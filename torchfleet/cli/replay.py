@@ -1,9 +1,13 @@
 """The command that replays policies trip by trip."""
 
+from dataclasses import replace
+
 from torchfleet.cli.options import Common, Inputs, Policies, study_from
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 from torchfleet.cli.run import announce
+
+_REPLAY_VERSION = 1
 
 
 def replay(
@@ -13,19 +17,27 @@ def replay(
     common: Common | None = None,
 ) -> None:
     """Replay the test days trip by trip, training any policy that has no checkpoint yet."""
-    from torchfleet.report.riders import printed_replays
+    from torchfleet.evaluate.table import replay_tables
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.replay import replay_study, save_replays, summarise
     from torchfleet.study.size import check_size
+    from torchfleet.support.storage import write_json
 
     common = common or Common()
-    pipeline = Pipeline(study_from(inputs, common, reading, {"policies": policies}), common.out)
+    changes = {"policies": policies, "evaluation.street": True}
+    study = study_from(inputs, common, reading, changes).without_default_bound()
+    pipeline = Pipeline(study, common.out)
     pipeline.require_test_days()
     announce(pipeline)
-    check_size(pipeline.city, pipeline.for_replay().stages())
+    check_size(pipeline.city, pipeline.stages())
+    folder = pipeline.folder / "replay"
     with pipeline.running("replay/run.json"):
-        result, replays = replay_study(pipeline)
-        values, folder = summarise(result, replays), pipeline.folder / "replay"
-        show(values, printed_replays(result, replays), as_json=common.json)
-        save_replays(result, replays, folder)
+        result = replace(pipeline.compare(pipeline.policies()), street_leads=True)
+        whole = result.to_dict()
+        values = {"version": _REPLAY_VERSION}
+        values |= {key: whole[key] for key in ("city", "days", "fleet", "winner")}
+        values |= {"policies": whole["street"], "sampled": whole["street_sampled"]}
+        show(values, replay_tables(whole), as_json=common.json)
+        write_json(folder / "result.json", values)
+        result.save_street(folder)
+        result.save_report(folder / "report.html")
     messages.print(f"Report: {folder / 'report.html'}, with each policy's tables beside it.")

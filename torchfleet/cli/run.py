@@ -17,6 +17,12 @@ if TYPE_CHECKING:
     from torchfleet.study.pipeline import Pipeline
 
 Samples = Annotated[int | None, Parameter(help="Also play this many days from the forecaster.")]
+Street = Annotated[
+    bool | None, Parameter(help="Play the days trip by trip; the default for all but case files.")
+]
+StreetSamples = Annotated[
+    bool | None, Parameter(negative="", help="Play the sampled days trip by trip too.")
+]
 SaveActions = Annotated[
     bool, Parameter(negative="", help="Write every decision to actions/NAME.npz.")
 ]
@@ -33,13 +39,15 @@ def run(
     *inputs: Inputs,
     policies: Policies = None,
     samples: Samples = None,
+    street: Street = None,
+    street_samples: StreetSamples = None,
     save_actions: SaveActions = False,
     reading: Reading | None = None,
     common: Common | None = None,
 ) -> None:
     """Read the input, train a forecaster and the policies, compare them, and write a report."""
     common = common or Common()
-    changes = {"policies": policies, "evaluation.samples": samples}
+    changes = _changes(policies, samples, street, street_samples)
     _compare(study_from(inputs, common, reading, changes), common, save_actions, retrain=True)
 
 
@@ -47,13 +55,15 @@ def evaluate(
     *inputs: Inputs,
     policies: Policies = None,
     samples: Samples = None,
+    street: Street = None,
+    street_samples: StreetSamples = None,
     save_actions: SaveActions = False,
     reading: Reading | None = None,
     common: Common | None = None,
 ) -> None:
     """Compare policies on the test days, training any that has no checkpoint yet."""
     common = common or Common()
-    changes = {"policies": policies, "evaluation.samples": samples}
+    changes = _changes(policies, samples, street, street_samples)
     _compare(study_from(inputs, common, reading, changes), common, save_actions, retrain=False)
 
 
@@ -102,6 +112,17 @@ def announce(pipeline: "Pipeline") -> None:
     )
 
 
+def _changes(
+    policies: str | None, samples: int | None, street: bool | None, street_samples: bool | None
+) -> dict[str, object]:
+    return {
+        "policies": policies,
+        "evaluation.samples": samples,
+        "evaluation.street": street,
+        "evaluation.street_samples": street_samples,
+    }
+
+
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
     from torchfleet.evaluate.table import comparison_tables
     from torchfleet.study.pipeline import Pipeline
@@ -119,7 +140,5 @@ def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: boo
         result.save(pipeline.folder)
         values = result.to_dict()
         show(values, comparison_tables(values), as_json=common.json)
-        if retrain:
-            result = replace(result, replays=pipeline.quick_replays(policies))
         result.save_report(pipeline.folder / "report.html")
     messages.print(f"Report: {pipeline.folder / 'report.html'}")

@@ -13,7 +13,7 @@ Grid = Annotated[
     list[str] | None,
     Parameter(negative="", help="key=a,b,c, as in fleet.vehicles=200,300. May be repeated."),
 ]
-Replay = Annotated[bool | None, Parameter(negative="", help="Also replay each point trip by trip.")]
+Replay = Annotated[bool | None, Parameter(help="Play each point on the street, as run does.")]
 Workers = Annotated[int | None, Parameter(help="Local processes; by default one for each core.")]
 Cluster = Annotated[str | None, Parameter(help="Run on the Ray at HOST:PORT, or at auto.")]
 

@@ -3,7 +3,6 @@
 import io
 import os
 import re
-from collections.abc import Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -13,12 +12,13 @@ from rich.console import Console
 
 from torchfleet.evaluate.bound import Bound
 from torchfleet.evaluate.play import Played
+from torchfleet.evaluate.street import Replayed, contenders, street_summaries
 from torchfleet.evaluate.table import comparison_tables
+from torchfleet.evaluate.winner import standing
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.network import Network
-from torchfleet.street.outcome import Replay
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.storage import PathLike, replacing, write_json
 
@@ -38,15 +38,17 @@ class Result:
     city: City  # its test days
     network: Network
     days: Days
-    played: dict[str, Played]
+    played: dict[str, Played]  # in the zone model, as are `bound` and `sampled`
     bound: Bound | None = None
     sampled: dict[str, Played] = field(default_factory=dict)
     forecaster: Forecaster | None = None
-    replays: Mapping[str, Replay] = field(default_factory=dict)  # for the report's waiting times
+    street: dict[str, Replayed] = field(default_factory=dict)
+    street_sampled: dict[str, Replayed] = field(default_factory=dict)
+    street_leads: bool = False  # whether the street is the headline, or else the zone model
 
     @property
     def baseline(self) -> str:
-        """The policy that the others are paired with: `reactive`, or else the first."""
+        """What the others are paired with in the zone model: `reactive`, or else the first."""
         return "reactive" if "reactive" in self.played else next(iter(self.played))
 
     def to_dict(self) -> dict[str, Any]:
@@ -55,17 +57,22 @@ class Result:
         best = 0.0 if bound is None else float(bound.upper.sum())
         for summary in policies.values():
             summary["share_of_bound"] = sum(summary["profit"]) / best if best > 0 else None
-        return {
+        values = {
             "version": RESULT_VERSION,
             "city": self.city.name,
             "days": [day.isoformat() for day in self.days.dates],
             "fleet": describe_fleet(self.network),
+            "headline": "street" if self.street_leads else "zone_model",
+            "street": street_summaries(self.street, self.played),
+            "street_sampled": street_summaries(self.street_sampled, self.sampled),
             "bound": None if bound is None else bound.upper.tolist(),
             "bound_gap": None if bound is None else bound.gap.tolist(),
             "baseline": self.baseline,
             "policies": policies,
             "sampled": _summaries(self.sampled, self.baseline),
         }
+        ranking = standing(headline_scores(values))
+        return values | {"winner": ranking and ranking.winner}
 
     def save(self, folder: PathLike) -> None:
         """Write `result.json`, and `actions/NAME.npz` for each policy whose actions were kept."""
@@ -76,10 +83,27 @@ class Result:
                 with replacing(path) as scratch:
                     np.savez_compressed(scratch, allow_pickle=False, **played.actions)
 
+    def save_street(self, folder: PathLike) -> None:
+        """Write a folder of Parquet tables for each policy that played on the street."""
+        used: set[str] = set()
+        for name, one in self.street.items():
+            safe = re.sub(r"[^\w-]", "_", name)
+            while safe.casefold() in used:
+                safe += "_"
+            used.add(safe.casefold())
+            one.replay.save(Path(folder, safe))
+
     def __repr__(self) -> str:
         text = io.StringIO()
         Console(file=text, width=120).print(comparison_tables(self.to_dict()))
         return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
+
+
+def headline_scores(values: dict[str, Any]) -> dict[str, list[float]]:
+    """From `Result.to_dict()`, the daily scores that decide who wins."""
+    if values["headline"] == "street":
+        return contenders(values["street"])
+    return {name: policy["profit"] for name, policy in values["policies"].items()}
 
 
 def describe_fleet(network: Network) -> dict[str, Any]:

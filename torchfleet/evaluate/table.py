@@ -1,12 +1,15 @@
 """The table of a comparison, for the terminal and for the report."""
 
 from collections.abc import Mapping
+from dataclasses import replace
 from statistics import fmean
 from typing import Any
 
 from rich.console import Group, RenderableType
 from rich.text import Text
 
+from torchfleet.evaluate import street_table
+from torchfleet.evaluate.winner import standing
 from torchfleet.support.tables import Table, number, plus_minus
 
 
@@ -24,25 +27,81 @@ def figures(policy: Mapping[str, Any]) -> dict[str, str]:
 
 
 def comparison_tables(result: dict[str, Any]) -> Group:
-    """Tables of `Result.to_dict()`: the test days, then any sampled days."""
-    days, baseline = result["days"], result["baseline"]
-    title = f"{result['city']}: mean of {len(days)} test day(s), {days[0]} to {days[-1]}"
-    parts: list[RenderableType] = [Text(title), _table(result["policies"])]
+    """Tables of `Result.to_dict()`: its headline, then the other simulator."""
+    street = _street(result)
+    zones = _zone_model(result)
+    first, second = (street, zones) if result["headline"] == "street" else (zones, street)
+    return Group(_title(result), *first, *second)
+
+
+def replay_tables(result: dict[str, Any]) -> Group:
+    """The street alone, in more detail."""
+    details = street_table.details(result["street"])
+    return Group(_title(result), *_street(result), Text(), details)
+
+
+def _title(result: dict[str, Any]) -> Text:
+    days = result["days"]
+    return Text(f"{result['city']}: mean of {len(days)} test day(s), {days[0]} to {days[-1]}")
+
+
+def _street(result: dict[str, Any]) -> list[RenderableType]:
+    street, sampled = result["street"], result["street_sampled"]
+    if not street:
+        return []
+    parts: list[RenderableType] = [
+        Text("\nOn the street, with single vehicles and riders"),
+        _narrow(street_table.scores(street)),
+        Text(street_table.NET),
+        *map(Text, street_table.remarks(street)),
+    ]
+    if lost := street_table.lost_riders(street):
+        parts += [Text(), _narrow(lost)]
+    if sampled:
+        days = len(next(iter(sampled.values()))["daily_net"])
+        title = Text(f"\nOn the street, mean of {days} sampled day(s)")
+        parts += [title, _narrow(street_table.scores(sampled))]
+    return parts
+
+
+def _zone_model(result: dict[str, Any]) -> list[RenderableType]:
+    baseline = result["baseline"]
+    purpose = ", which policies learn on" if result["headline"] == "street" else ""
+    parts: list[RenderableType] = [
+        Text(f"\nIn the zone model{purpose}"),
+        _table(result["policies"]),
+    ]
     if result["bound"] is not None:
         bound, gap = fmean(result["bound"]), max(result["bound_gap"])
-        parts.append(Text(f"Hindsight bound: {bound:,.0f} a day, within {gap:.2%} of tight."))
+        parts.append(
+            Text(f"Hindsight bound on this model: {bound:,.0f} a day, within {gap:.2%} of tight.")
+        )
     if result["sampled"]:
-        count = len(result["sampled"][baseline]["profit"])
-        parts += [Text(f"\nMean of {count} sampled day(s)"), _table(result["sampled"])]
+        days = len(result["sampled"][baseline]["profit"])
+        title = Text(f"\nIn the zone model, mean of {days} sampled day(s)")
+        parts += [title, _table(result["sampled"])]
     if len(result["policies"]) > 1:
         parts.append(Text(f"Gain: profit over {baseline} on the same days, with its 95% interval."))
+    return parts + [Text(remark) for remark in zone_remarks(result)]
+
+
+def zone_remarks(result: dict[str, Any]) -> list[str]:
+    """Who won, if the zone model is the headline, and who fell back."""
+    found = []
+    ranking = standing({name: policy["profit"] for name, policy in result["policies"].items()})
+    if ranking and result["headline"] != "street":
+        found.append(street_table.verdict(ranking))
     for name, policy in result["policies"].items():
         if fallbacks := policy["diagnostics"].get("fallbacks"):
-            parts.append(Text(f"{name} fell back to a safe action {fallbacks} time(s)."))
-    return Group(*parts)
+            found.append(f"{name} fell back to a safe action {fallbacks} time(s).")
+    return found
 
 
 def _table(policies: dict[str, dict[str, Any]]) -> Table:
     rows = [{"Policy": name} | figures(policy) for name, policy in policies.items()]
-    header = [key.replace(" ", "\n") for key in rows[0]]  # to fit 80 columns
-    return Table(header, [list(row.values()) for row in rows])
+    return _narrow(Table(list(rows[0]), [list(row.values()) for row in rows]))
+
+
+def _narrow(table: Table) -> Table:
+    """`table` with each heading broken before its last word, to fit 80 columns."""
+    return replace(table, header=["\n".join(heading.rsplit(" ", 1)) for heading in table.header])

@@ -1,4 +1,4 @@
-"""The sections on what each policy earned, and what it did with the fleet."""
+"""The sections on the zone model: what each policy earned, and what it did with the fleet."""
 
 from collections.abc import Mapping
 from statistics import fmean
@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from torchfleet.evaluate.result import Result
-from torchfleet.evaluate.table import figures
+from torchfleet.evaluate.table import figures, zone_remarks
 from torchfleet.report import charts
 from torchfleet.report.page import Chart, Figure, Section
 from torchfleet.street.city_map import zone_map_km
@@ -15,26 +15,6 @@ from torchfleet.support.intervals import plain_interval
 from torchfleet.support.tables import NOTHING, Table, number, plus_minus
 
 Values = dict[str, Any]  # from `Result.to_dict`
-
-
-def headlines(values: Values) -> list[tuple[str, str, str]]:
-    """The best policy in a few figures."""
-    name, baseline = _ranked(values)[0], values["baseline"]
-    best = values["policies"][name]
-    gain = f"{plus_minus(best['gain'])} over {baseline}" if name != baseline else "the baseline"
-    cards = [
-        ("Most profitable", name, f"of {len(values['policies'])} compared"),
-        ("Its profit a day", number(fmean(best["profit"]), ",.0f"), gain),
-        (
-            "Requests it served",
-            number(best["share_served"], ".1%"),
-            f"of {sum(best['requested']):,}",
-        ),
-    ]
-    if best["share_of_bound"] is not None:
-        bound = f"of {fmean(values['bound']):,.0f} with hindsight"
-        cards.insert(2, ("Share of the bound", number(best["share_of_bound"], ".1%"), bound))
-    return cards
 
 
 def comparison(values: Values, colour: Mapping[str, str]) -> Section:
@@ -49,7 +29,7 @@ def comparison(values: Values, colour: Mapping[str, str]) -> Section:
     share = {n: p["share_of_bound"] for n, p in policies.items() if p["share_of_bound"] is not None}
     drawn = [Chart(title, note, [spread], not share, height)]
     if share:
-        note = "No policy can beat the bound, which knows each day in advance."
+        note = "In this model no policy can beat the bound, which knows each day in advance."
         drawn.append(
             Chart("Share of the bound", note, [charts.shares(share, colour)], False, height)
         )
@@ -57,8 +37,11 @@ def comparison(values: Values, colour: Mapping[str, str]) -> Section:
     if values["sampled"]:
         days = len(values["sampled"][baseline]["profit"])
         tables.append(_table(f"{days} sampled days", values["sampled"]))
-    note = "Means of a day with 95% intervals. All policies met the same days; gains are paired."
-    return Section("Comparison", note, tables, drawn)
+    note = "Vehicles counted by zone, step and charge level"
+    if values["headline"] == "street":
+        note += ": the simpler world that policies learn on, and not what an operator gets"
+    note += ". Means of a day with 95% intervals; gains are on the same days."
+    return Section("In the zone model", note, tables, drawn, remarks=zone_remarks(values))
 
 
 def day(result: Result, values: Values) -> Section:
@@ -78,7 +61,12 @@ def day(result: Result, values: Values) -> Section:
         ),
         Chart("Grid load", "Power at the meter, over all plugs.", load, height=420),
     ]
-    return Section("The fleet's day", "Means over the test days.", charts=drawn, choices=names)
+    return Section(
+        "The fleet's day",
+        "Means over the test days, in the zone model.",
+        charts=drawn,
+        choices=names,
+    )
 
 
 def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:

@@ -42,16 +42,28 @@ def forecast(result: Result) -> Section | None:
 
 def learning(values: dict[str, Any], colour: Mapping[str, str]) -> Section | None:
     """The learning curve of each policy that has one."""
-    policies = values["policies"].items()
-    curves = {n: curve for n, p in policies if (curve := p["diagnostics"].get("learning_curve"))}
     drawn = []
-    for name, curve in curves.items():
-        trace = charts.line(name, list(range(1, len(curve) + 1)), curve, colour[name])
-        figure = charts.figure([trace], charts.axis("Round"), charts.axis("Training objective"))
-        drawn.append(
-            Chart(name, "On training days, round by round.", [figure], len(curves) == 1, 240)
-        )
+    for name, policy in values["policies"].items():
+        found = policy["diagnostics"]
+        if found.get("street_curve"):
+            drawn.append(_street_curve(name, found, colour[name]))
+        if curve := found.get("learning_curve"):
+            trace = charts.line(name, list(range(1, len(curve) + 1)), curve, colour[name])
+            figure = charts.figure([trace], charts.axis("Round"), charts.axis("Training objective"))
+            drawn.append(Chart(name, "On training days, round by round.", [figure], height=240))
+    if len(drawn) == 1:
+        drawn = [replace(drawn[0], wide=True)]
     return Section("Learning", charts=drawn) if drawn else None
+
+
+def _street_curve(name: str, found: dict[str, Any], ink: str) -> Chart:
+    trace = charts.line(name, found["street_rounds"], found["street_curve"], ink)
+    marked = trace | {"mode": "lines+markers"}
+    figure = charts.figure([marked], charts.axis("Round"), charts.axis("Net a day"))
+    note = "Rounds of training, checked on training days."
+    if found["acts_as_standard"]:
+        note += " Learning did not beat standard there."
+    return Chart(f"{name} on the street", note, [figure], height=240)
 
 
 def quality(city: City) -> Section:

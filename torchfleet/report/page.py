@@ -37,6 +37,7 @@ class Section:
     tables: Sequence[Table] = ()
     charts: Sequence[Chart] = ()
     choices: Sequence[str] = ()
+    remarks: Sequence[str] = ()  # what a reader must not miss
 
 
 @dataclass(frozen=True)

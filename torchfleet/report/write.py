@@ -1,20 +1,16 @@
 """The sections of a run's report, in order."""
 
-from collections.abc import Mapping
-
 from torchfleet.evaluate.result import Result
-from torchfleet.report import fleet, inputs, riders
+from torchfleet.report import fleet, inputs, street
 from torchfleet.report.charts import colours
+from torchfleet.report.headlines import headlines
 from torchfleet.report.page import Page
 from torchfleet.report.values import learned_values
-from torchfleet.street.outcome import Replay
 from torchfleet.support.storage import PathLike
 
 
-def write_report(
-    result: Result, path: PathLike, replays: Mapping[str, Replay] | None = None
-) -> None:
-    """Write the report of `result`; `replays` of its policies add the waiting times."""
+def write_report(result: Result, path: PathLike) -> None:
+    """Write the report of `result`, with its headline first."""
     values, colour = result.to_dict(), colours(list(result.played))
     days, sizes = values["days"], values["fleet"]
     subtitle = (
@@ -22,14 +18,18 @@ def write_report(
         f"{sizes['zones']} zones · {sizes['vehicles']:,} vehicles of "
         f"{sizes['battery_kwh']:g} kWh · {sizes['plugs']:,} plugs"
     )
+    on_street = [
+        street.earnings(values["street"], colour),
+        street.sampled_earnings(values["street_sampled"], colour),
+        street.waiting(result, values["street"], colour),
+    ]
+    in_zones = [fleet.comparison(values, colour), fleet.day(result, values)]
     sections = [
-        fleet.comparison(values, colour),
-        fleet.day(result, values),
-        riders.waiting(result, replays or {}, colour),
+        *([*on_street, *in_zones] if result.street_leads else [*in_zones, *on_street]),
         inputs.forecast(result),
         inputs.learning(values, colour),
         learned_values(result),
         inputs.quality(result.city),
     ]
     present = [section for section in sections if section is not None]
-    Page(result.city.name, subtitle, present, fleet.headlines(values)).write(path)
+    Page(result.city.name, subtitle, present, headlines(values)).write(path)

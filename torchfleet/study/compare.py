@@ -3,15 +3,18 @@
 from collections.abc import Mapping, Sequence
 
 from torchfleet.evaluate.bound import hindsight_bound
-from torchfleet.evaluate.play import play
+from torchfleet.evaluate.play import Played, play
 from torchfleet.evaluate.result import Result
+from torchfleet.evaluate.street import Replayed, play_street
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.build import build_network
 from torchfleet.model.city import City
-from torchfleet.model.days import days_of
+from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Policy
 from torchfleet.report.write import write_report
+from torchfleet.street.physics import planning_fleet
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import zone_model
 from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
@@ -23,7 +26,7 @@ class Comparison(Result):
 
     def save_report(self, path: PathLike) -> None:
         """Write one HTML file that works offline."""
-        write_report(self, path, self.replays)
+        write_report(self, path)
 
 
 def compare(
@@ -36,34 +39,78 @@ def compare(
     samples: int = 0,
     chained: bool = False,
     keep_actions: bool = False,
+    street: bool | None = None,
+    street_samples: bool = False,
+    replay: ReplaySettings | None = None,
     seed: int = 0,
     device: DeviceLike = "auto",
 ) -> Comparison:
     """Play every policy on the test days of `city`, with the same requests and the same luck.
 
-    `bound_gap` is how tight the hindsight bound must be; None leaves it out. `samples` adds that
-    many days drawn from `forecaster`. `chained` starts each day where the one before ended, for
-    which there is no bound.
+    They play in the zone model and, with the settings `replay`, on the street; unless `street` says
+    otherwise, a case keeps to the zone model. `bound_gap` is how tight the zone model's hindsight
+    bound must be; None leaves it out. `samples` adds that many days drawn from `forecaster`, which
+    `street_samples` plays on the street too. `chained` starts each day where the one before ended,
+    for which there is no bound.
     """
     named = _by_name(policies)
+    street = plays_street(city, street)
     if samples and forecaster is None:
         raise InputError("Sampled days need a forecaster to draw them from.")
+    check_street_samples(street_samples, samples, street)
     test = city.testing
-    network = build_network(test, fleet).to(choose_device(device))
-    days = days_of(test, network, fleet, seed)
-    played = {
-        name: play(name, policy, network, days, chained=chained, keep_actions=keep_actions)
-        for name, policy in named.items()
-    }
-    sampled = {}
-    if samples and forecaster is not None:
-        drawn = DaySampler.of(forecaster, city, fleet, seed, "cpu").draw(samples, "evaluation")
-        sampled = {
-            name: play(f"{name} on samples", policy, network, drawn, chained=chained)
+    fleet = fleet or Fleet()
+    settings = replay or ReplaySettings()
+    planned = planning_fleet(test, fleet, settings)
+    network = zone_model(test, planned, settings).to(choose_device(device))
+
+    def in_zones(days: Days, label: str = "", keep: bool = False) -> dict[str, Played]:
+        return {
+            name: play(name + label, policy, network, days, chained=chained, keep_actions=keep)
             for name, policy in named.items()
         }
+
+    def on_street(days: Days) -> dict[str, Replayed]:
+        return {
+            name: play_street(
+                name, policy, test, days, fleet, settings, chained=chained, seed=seed, device=device
+            )
+            for name, policy in named.items()
+        }
+
+    days = days_of(test, network, planned, seed)
+    played = in_zones(days, keep=keep_actions)
+    replayed = on_street(days) if street else {}
+    sampled, street_sampled = {}, {}
+    if samples:
+        drawn = DaySampler.of(forecaster, city, planned, seed, "cpu").draw(samples, "evaluation")
+        sampled = in_zones(drawn, " on samples")
+        street_sampled = on_street(drawn) if street_samples else {}
     bound = None if bound_gap is None or chained else hindsight_bound(network, days, bound_gap)
-    return Comparison(test, network.to("cpu"), days, played, bound, sampled, forecaster)
+    return Comparison(
+        city=test,
+        network=network.to("cpu"),
+        days=days,
+        played=played,
+        bound=bound,
+        sampled=sampled,
+        forecaster=forecaster,
+        street=replayed,
+        street_sampled=street_sampled,
+        street_leads=street and city.case is None,
+    )
+
+
+def plays_street(city: City, asked: bool | None) -> bool:
+    """A case's rules are those of the zone model, so only there must the street be asked for."""
+    return city.case is None if asked is None else asked
+
+
+def check_street_samples(street_samples: bool, samples: int, street: bool) -> None:
+    """Refuse to play sampled days on the street without both."""
+    if street_samples and not (samples and street):
+        missing = "--street" if samples else "--samples with a number of days"
+        raise InputError(f"--street-samples: also give {missing}.")
 
 
 def _by_name(policies: Sequence[Policy] | Mapping[str, Policy]) -> dict[str, Policy]:

@@ -38,7 +38,12 @@ class Evaluation(Settings):
     samples: int = Field(default=0, ge=0, le=100_000)
     """Days drawn from the forecaster to play as well."""
     chained: bool = False
-    """Start each day where the one before ended. There is then no bound."""
+    """Start each day where the one before ended. There is then no bound, and `adp` is trained
+    with `midnight: tomorrow` unless that is set."""
+    street: bool | None = None
+    """Play the test days on the street, trip by trip. Unset: unless the city is a case."""
+    street_samples: bool = False
+    """Play the sampled days on the street too, and not only in the zone model."""
 
 
 class Study(Settings):
@@ -56,14 +61,14 @@ class Study(Settings):
     """The forecasters that `forecast` trains and scores."""
     forecast: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Settings for each forecaster, by name."""
-    policies: Names = ("reactive", "greedy", "adp")
+    policies: Names = ("reactive", "greedy", "standard", "adp")
     """The policies to compare: names, checkpoint files, or `module:Class`."""
     policy: dict[str, dict[str, Any]] = Field(default_factory=dict)
     """Settings for each policy, by name."""
     evaluation: Evaluation = Evaluation()
     """How policies are compared."""
     replay: ReplaySettings = ReplaySettings()
-    """The trip-level replay."""
+    """The street: its vehicles, riders and dispatcher."""
     sweep: SweepSettings = SweepSettings()
     """The grid of `sweep`."""
     allocate: AllocationSettings = AllocationSettings()
@@ -72,6 +77,18 @@ class Study(Settings):
     """One seed gives one result."""
     device: str = "auto"
     """Where tensors live: auto, cpu or cuda."""
+
+    def settings_of(self, policy: str) -> dict[str, Any]:
+        """The block of `policy`, over what the rest of the study implies for it."""
+        is_overnight = policy == "adp" and self.evaluation.chained
+        implied = {"midnight": "tomorrow"} if is_overnight else {}
+        return implied | self.policy.get(policy, {})
+
+    def without_default_bound(self) -> "Study":
+        """A copy that leaves the bound out, unless one is asked for."""
+        if "bound_gap" in self.evaluation.model_fields_set:
+            return self
+        return self.replace(evaluation=self.evaluation.replace(bound_gap=None))
 
     def changed(self, changes: Mapping[str, Any]) -> "Study":
         """A copy with the settings at some dotted keys replaced."""

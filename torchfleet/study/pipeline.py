@@ -4,7 +4,6 @@ import importlib.metadata
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
-from copy import copy
 from pathlib import Path
 
 from torchfleet.data.places.zones_geojson import write_zones
@@ -14,16 +13,12 @@ from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
-from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.registry import POLICIES
-from torchfleet.policies.rules import Greedy, Reactive
-from torchfleet.street.outcome import Replay
 from torchfleet.street.physics import planning_fleet
-from torchfleet.street.replay import replay
 from torchfleet.study import size
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints
-from torchfleet.study.compare import Comparison, compare
+from torchfleet.study.compare import Comparison, check_street_samples, compare, plays_street
 from torchfleet.study.config import Study
 from torchfleet.study.folder import require_same_city, sole_writer
 from torchfleet.study.trainer import Trainer, needs_forecaster, new_forecaster, new_policies
@@ -55,7 +50,10 @@ class Pipeline:
         _check_names_and_settings(study)
         self._unfitted = new_policies(study)
         self.city = city or prepare_city(study.input, study.data)
-        self.network = build_network(self.city, study.fleet)
+        # Policies plan for the mean of the vehicles on the street.
+        self.network = build_network(
+            self.city, planning_fleet(self.city, study.fleet, study.replay)
+        )
         for policy in self._unfitted.values():
             if isinstance(policy, BasePolicy):
                 policy.check(self.network)
@@ -119,6 +117,13 @@ class Pipeline:
         if comparing:
             days = self.city.testing.days
             stages.append(size.zone_days(self.network, days + how.samples, len(self._unfitted)))
+            street = plays_street(self.city, how.street)
+            check_street_samples(how.street_samples, how.samples, street)
+            if street:
+                played = days + how.samples * how.street_samples
+                stages.append(
+                    size.street_days(self.city, self.network, played, len(self._unfitted))
+                )
             if how.bound_gap is not None and not how.chained:
                 stages.append(size.bounding(self.network, days))
         return stages
@@ -144,37 +149,12 @@ class Pipeline:
             samples=how.samples,
             chained=how.chained,
             keep_actions=keep_actions,
+            street=how.street,
+            street_samples=how.street_samples,
+            replay=study.replay,
             seed=study.seed,
             device=self.device,
         )
-
-    def for_replay(self) -> "Pipeline":
-        """This study for the replay's mean vehicle, with no bound unless one is asked for."""
-        evaluation = self.study.evaluation
-        if "bound_gap" not in evaluation.model_fields_set:
-            evaluation = evaluation.replace(bound_gap=None)
-        fleet = planning_fleet(self.city, self.study.fleet, self.study.replay)
-        changed = copy(self)
-        changed.study = self.study.replace(fleet=fleet, evaluation=evaluation)
-        changed._trainer = Trainer(changed.study, self.city, self.device, self._trainer.checkpoints)
-        return changed
-
-    def quick_replays(self, policies: dict[str, Policy]) -> dict[str, Replay]:
-        """Trip-level replays of the policies that take seconds to play, if the trips are known."""
-        study = self.study
-        # Other vehicles or patience in the replay call for policies trained for them.
-        if (
-            self.city.trips is None
-            or planning_fleet(self.city, study.fleet, study.replay) != study.fleet
-        ):
-            return {}
-        return {
-            name: replay(
-                policy, self.city, study.fleet, study.replay, seed=study.seed, device=self.device
-            )
-            for name, policy in policies.items()
-            if isinstance(policy, Greedy | Reactive | ADP)
-        }
 
     def require_test_days(self, *, always: bool = False) -> None:
         """Refuse to score on the days that are learned from. Rules need none, unless `always`."""

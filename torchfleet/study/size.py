@@ -99,6 +99,21 @@ def zone_days(network: Network, days: int, policies: int) -> Stage:
     )
 
 
+def street_days(city: City, network: Network, days: int, policies: int) -> Stage:
+    """Playing `days` under each policy on the street, whose tables are kept for the report."""
+    requests = city.demand.sum() / city.days
+    for_requests = 5e-5 * requests
+    for_vehicles = 2e-4 * network.vehicles
+    kept = policies * days * (400.0 * requests + 400.0 * network.vehicles)
+    lower = "fleet.vehicles" if for_vehicles > for_requests else "the number of days"
+    return Stage(
+        name="the street",
+        bytes=kept + 2000.0 * (requests + network.vehicles) + _routes_bytes(network),
+        seconds=policies * days * (for_requests + for_vehicles),
+        remedy=f"lower {lower}, or leave it out with --set evaluation.street=false",
+    )
+
+
 def bounding(network: Network, days: int) -> Stage:
     """The hindsight bound, a day at a time."""
     return Stage(

@@ -14,8 +14,8 @@ class SweepSettings(Settings):
 
     grid: dict[str, Any] = {}  # noqa: RUF012 (pydantic copies defaults)
     """For each dotted setting, a list of values, or a mapping from labels to values."""
-    replay: bool = False
-    """Also replay every point trip by trip, which adds waiting times to the table."""
+    replay: bool | None = None
+    """Play every point on the street, for its net and waits. Unset: as `evaluation.street`."""
 
     @field_validator("grid")
     @classmethod

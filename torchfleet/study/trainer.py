@@ -16,6 +16,7 @@ from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.registry import POLICIES
+from torchfleet.street.physics import planning_fleet
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints, load_policy
 from torchfleet.study.config import Study
 from torchfleet.support.component import Component, Registry
@@ -38,6 +39,7 @@ class Trainer:
     ) -> None:
         self.study = study
         self.city = city
+        self.fleet = planning_fleet(city, study.fleet, study.replay)
         self.device = device
         self.checkpoints = checkpoints
         self.ready_forecaster: Forecaster | None = None
@@ -71,12 +73,12 @@ class Trainer:
             _has_adp_tail(policy) and spec in POLICIES.homes for spec, policy in unfitted.items()
         )
         saved = None if retrain else self.checkpoints
-        if not is_wanted or (saved and saved.holds(ADP.name, self.city, self.study.fleet)):
+        if not is_wanted or (saved and saved.holds(ADP.name, self.city, self.fleet)):
             return None
         return self._new_adp()
 
     def _new_adp(self) -> ADP:
-        return ADP.parse(self.study.policy.get(ADP.name, {}))
+        return ADP.parse(self.study.settings_of(ADP.name))
 
     def _load_or_train_forecaster(self, retrain: bool) -> Forecaster:
         name = self.study.forecaster
@@ -111,21 +113,21 @@ class Trainer:
             policy.resume_from(home.path(policy.name).with_suffix(".progress"))
         policy.fit(
             self.city.training,
-            study.fleet,
+            self.fleet,
             forecaster,
             seed=study.seed,
             device=self.device,
             replay=study.replay,
         )
         if home:
-            home.keep(policy, self.city, study.fleet, study.replay)
+            home.keep(policy, self.city, self.fleet, study.replay)
         return policy
 
     def _fit_users_policy(self, policy: Policy) -> Policy:
         fit = getattr(policy, "fit", None)
         if callable(fit):
             forecaster = self.forecaster() if needs_forecaster(policy) else None
-            fit(self.city.training, self.study.fleet, forecaster)
+            fit(self.city.training, self.fleet, forecaster)
         return policy
 
     def _home_for(self, name: str, retrain: bool) -> Checkpoints | None:
@@ -142,7 +144,7 @@ class Trainer:
         if not path.exists():
             return None
         saved = registry.load(path)
-        fleet = self.study.fleet if wanted.kind == "policy" else None
+        fleet = self.fleet if wanted.kind == "policy" else None
         agrees = saved.name == wanted.name and all(
             getattr(saved, key) == getattr(wanted, key) for key in wanted.model_fields_set
         )
@@ -169,7 +171,7 @@ def new_forecaster(study: Study, name: str) -> Forecaster:
 
 def new_policies(study: Study) -> dict[str, Policy]:
     """The study's policies before any training, by the words that name them in `policies`."""
-    return {spec: _new_policy(spec, study.policy.get(spec, {})) for spec in study.policies}
+    return {spec: _new_policy(spec, study.settings_of(spec)) for spec in study.policies}
 
 
 def _new_policy(spec: str, settings: dict[str, Any]) -> Policy:

@@ -13,13 +13,11 @@ import polars as pl
 import torch
 
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
-from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.study.checkpoints import SUFFIX
 from torchfleet.study.config import Study, load_study
 from torchfleet.study.folder import sole_writer
 from torchfleet.study.pipeline import Pipeline
-from torchfleet.study.replay import replay_study
 from torchfleet.study.size import Stage, require_room, tell_time
 from torchfleet.study.sweep.table import rows_of, save_table
 from torchfleet.study.sweep.workers import runner
@@ -110,12 +108,14 @@ class Sweep:
         labels = {key: label for key, (label, _) in point.items()}
         try:
             study = self.study.changed({key: value for key, (_, value) in point.items()})
+            if study.sweep.replay is not None:
+                study = study.changed({"evaluation.street": study.sweep.replay})
+            study = study.without_default_bound()
             source = study.model_dump_json(include={"input", "data"})
             known = self._cities.get(source)
             pipeline = Pipeline(study, self._out, known and known[0])
             pipeline.require_test_days()
-            build_network(pipeline.city, pipeline.for_replay().study.fleet)
-            stages = pipeline.for_replay().stages(retrain=True)
+            stages = pipeline.stages(retrain=True)
             require_room(pipeline.city, stages)
         except InputError as error:
             raise InputError(f"At {_describe(labels)}: {error}") from error
@@ -125,8 +125,7 @@ class Sweep:
             known = self._cities[source] = pipeline.city, _city_key(pipeline.city)
         files = [name for name in (*study.policies, study.forecaster) if name.endswith(SUFFIX)]
         settings = study.model_dump(mode="json", exclude={"input", "data", "sweep", "device"})
-        asked = study.sweep.replay, "bound_gap" in study.evaluation.model_fields_set
-        key = fingerprint(known[1], settings, asked, *map(_contents, files))
+        key = fingerprint(known[1], settings, *map(_contents, files))
         learns = pipeline.learns or study.evaluation.samples > 0
         return _Point(labels, study, *known, learns, stages, self.folder / "points" / f"{key}.json")
 
@@ -155,10 +154,7 @@ def _run_point(study: Study, city: City, forecaster: bytes | None) -> list[dict[
                 path.write_bytes(forecaster)
                 study = study.replace(forecaster=str(path))
             pipeline = Pipeline(study, scratch, city, checkpointed=False)
-            if study.sweep.replay:
-                return rows_of(*replay_study(pipeline))
-            pipeline = pipeline.for_replay()
-            return rows_of(pipeline.compare(pipeline.policies()), {})
+            return rows_of(pipeline.compare(pipeline.policies()))
     except TorchfleetError as error:
         return str(error)
     finally:

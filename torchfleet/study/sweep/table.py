@@ -1,6 +1,6 @@
 """A sweep's table: its rows, its files, its plots and its printed form."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 from statistics import fmean
@@ -9,9 +9,9 @@ from typing import Any
 import polars as pl
 
 from torchfleet.evaluate.result import Result
+from torchfleet.evaluate.street_table import FIGURES
 from torchfleet.report import charts
 from torchfleet.report.page import Chart, Figure, Page, Section, literal
-from torchfleet.report.riders import FIGURES
 from torchfleet.street.outcome import Replay
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.spreadsheet import write_csv
@@ -22,20 +22,27 @@ TABLE_VERSION = 1
 MOST_LINES = 9
 MOST_ROWS_SHOWN = 300
 
-_REPLAYED = ("wait_median_seconds", "wait_p95_seconds", "km_per_vehicle")
 # The columns that are printed and plotted, each with its label and format.
-_SHOWN = {
-    "profit": ("Profit a day", ",.0f"),
-    "share_of_bound": ("Share of the bound", ".1%"),
-    "share_served": ("Served", ".1%"),
-    "energy_cost": ("Energy cost a day", ",.0f"),
-    "v2g_revenue": ("V2G revenue a day", ",.0f"),
-    "replay_profit": ("Replayed profit", ",.0f"),
-    "replay_served_share": ("Replayed served", ".1%"),
-} | {f"replay_{key}": FIGURES[key] for key in (*_REPLAYED, "stranded")}
+_ON_STREET = {
+    "net": ("Net a day", ",.0f"),
+    "replay_served_share": ("Served", ".1%"),
+    "replay_worst_zone_served_share": ("Worst zone", ".1%"),
+    "replay_within_5_minutes": ("In 5 minutes", ".1%"),
+} | {
+    f"replay_{key}": FIGURES[key]
+    for key in ("wait_median_seconds", "wait_p95_seconds", "km_per_vehicle", "stranded")
+}
+_IN_ZONES = {
+    "profit": ("Zone-model profit a day", ",.0f"),
+    "share_of_bound": ("Zone-model share of bound", ".1%"),
+    "share_served": ("Zone-model served", ".1%"),
+    "energy_cost": ("Zone-model energy cost a day", ",.0f"),
+    "v2g_revenue": ("Zone-model V2G revenue a day", ",.0f"),
+}
+_SHOWN = _ON_STREET | _IN_ZONES
 
 
-def rows_of(result: Result, replays: Mapping[str, Replay]) -> list[dict[str, Any]]:
+def rows_of(result: Result) -> list[dict[str, Any]]:
     """A row for each policy at one point. Money and distance are means of a day."""
     rows, values = [], result.to_dict()
     for name, policy in values["policies"].items():
@@ -44,10 +51,18 @@ def rows_of(result: Result, replays: Mapping[str, Replay]) -> list[dict[str, Any
         row |= {key: policy[key] for key in ("share_of_bound", "share_served")}
         row |= {key: fmean(policy[key]) for key in ("empty_km", "energy_cost", "v2g_revenue")}
         row |= {key: values["fleet"][key] for key in ("vehicles", "plugs")}
-        if name in replays:
-            row |= {f"replay_{key}": value for key, value in replays[name].summary().items()}
+        if name in result.street:
+            row |= _on_street(result.street[name].replay)
         rows.append(row)
     return rows
+
+
+def _on_street(replay: Replay) -> dict[str, Any]:
+    mean, low, high = plain_interval(replay.accounts["net"].to_numpy()).values()
+    summary = replay.summary()
+    lost = {f"lost_{reason}": count for reason, count in summary.pop("lost").items()}
+    figures = {f"replay_{key}": value for key, value in (summary | lost).items()}
+    return {"net": mean, "net_low": low, "net_high": high} | figures
 
 
 def save_table(table: pl.DataFrame, axes: Sequence[str], city: str, folder: Path) -> None:
@@ -71,7 +86,8 @@ def save_table(table: pl.DataFrame, axes: Sequence[str], city: str, folder: Path
 def printed_table(table: pl.DataFrame, axes: Sequence[str]) -> Table:
     """The main columns, for a terminal."""
     text = _as_text(table, axes)
-    broken = [h.replace(".", ".\n").replace(" a day", "").replace(" ", "\n") for h in text.header]
+    words = [heading.replace(" a day", "").replace("-", " ") for heading in text.header]
+    broken = [heading.replace(".", ".\n").replace(" ", "\n") for heading in words]
     return replace(text, header=broken)
 
 

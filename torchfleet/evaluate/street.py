@@ -1,0 +1,90 @@
+"""Playing one policy on the street, and the plain values of several that met the same days."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+from torchfleet.evaluate.play import Played
+from torchfleet.model.city import City
+from torchfleet.model.days import Days
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.policy import Policy
+from torchfleet.street.accounts import EARNED, PAID
+from torchfleet.street.outcome import Replay
+from torchfleet.street.replay import replay_days
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.support.devices import DeviceLike
+from torchfleet.support.errors import InfeasibleActionError
+from torchfleet.support.intervals import plain_interval
+
+BASELINES = ("reactive", "standard")
+_HEADINGS = ("profit", *EARNED, *PAID)  # of both simulators' accounts
+
+
+@dataclass(frozen=True)
+class Replayed:
+    """One policy's days on the street."""
+
+    replay: Replay
+    fallbacks: int  # decisions at which it took a safe action
+    acts_as_standard: bool
+
+
+def play_street(
+    name: str,
+    policy: Policy,
+    city: City,
+    days: Days,
+    fleet: Fleet,
+    settings: ReplaySettings,
+    *,
+    chained: bool,
+    seed: int,
+    device: DeviceLike,
+) -> Replayed:
+    """Play `days` with single vehicles and riders."""
+    diagnostics: Callable[[], dict[str, Any]] = getattr(policy, "diagnostics", dict)
+    earlier_fallbacks = diagnostics().get("fallbacks", 0)
+    try:
+        replay = replay_days(
+            policy, city, days, fleet, settings, seed=seed, device=device, chained=chained
+        )
+    except InfeasibleActionError as error:
+        raise InfeasibleActionError(f"{name}, on the street: {error}") from error
+    found = diagnostics()
+    return Replayed(
+        replay=replay,
+        fallbacks=found.get("fallbacks", 0) - earlier_fallbacks,
+        acts_as_standard=bool(found.get("acts_as_standard")),
+    )
+
+
+def street_summaries(
+    street: Mapping[str, Replayed], in_zones: Mapping[str, Played]
+) -> dict[str, dict[str, Any]]:
+    """Each policy's figures, beside its accounts for the same days in the zone model."""
+    net = {name: one.replay.accounts["net"].to_numpy() for name, one in street.items()}
+    baselines = [name for name in BASELINES if name in street] or list(street)[:1]
+    summaries = {}
+    for name, one in street.items():
+        ledger = in_zones[name].ledger
+        accounts = one.replay.accounts.drop("date", "net").mean()
+        summaries[name] = one.replay.summary() | {
+            "daily_net": net[name].tolist(),
+            "gains": {other: plain_interval(net[name] - net[other]) for other in baselines},
+            "acts_as_standard": one.acts_as_standard,
+            "fallbacks": one.fallbacks,
+            "accounts": accounts.row(0, named=True),
+            "flow_accounts": {key: float(getattr(ledger, key).sum(1).mean()) for key in _HEADINGS},
+            "flow_served": int(ledger.served.sum()),
+        }
+    return summaries
+
+
+def contenders(summaries: Mapping[str, Mapping[str, Any]]) -> dict[str, list[float]]:
+    """The daily net of each policy but those that only repeat `standard`."""
+    return {
+        name: summary["daily_net"]
+        for name, summary in summaries.items()
+        if not (summary["acts_as_standard"] and "standard" in summaries)
+    }

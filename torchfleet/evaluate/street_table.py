@@ -1,0 +1,118 @@
+"""The street's tables and remarks, for the terminal and for the report."""
+
+from collections.abc import Mapping
+from typing import Any
+
+from torchfleet.evaluate.street import contenders
+from torchfleet.evaluate.winner import Standing, standing
+from torchfleet.support.tables import Table, number, plus_minus
+
+Summaries = Mapping[str, Mapping[str, Any]]  # from `street_summaries`
+
+MUCH_EMPTIER = 0.2  # of the fleet's whole capacity
+NET = (
+    "Net is profit less the cost of waiting and of lost riders. Gains are on the same days, with "
+    "95% intervals."
+)
+# Keys of `Replay.summary`, each with its label and format.
+FIGURES = {
+    "wait_median_seconds": ("Median wait, s", ",.0f"),
+    "wait_p75_seconds": ("75% wait, s", ",.0f"),
+    "wait_p95_seconds": ("95% wait, s", ",.0f"),
+    "long_waits_per_day": ("Waits over 600 s a day", ",.0f"),
+    "km_per_vehicle": ("km a vehicle", ",.1f"),
+    "pickup_km_per_vehicle": ("Pickup km a vehicle", ",.1f"),
+    "relocation_km_per_vehicle": ("Relocation km a vehicle", ",.1f"),
+    "price_per_kwh": ("Price paid per kWh", ".3f"),
+    "v2g_revenue": ("V2G revenue a day", ",.0f"),
+    "charge_cycles_per_vehicle": ("Charge cycles a day", ".2f"),
+    "peak_kw": ("Peak load, kW", ",.0f"),
+    "start_charge": ("Charge as a day begins", ".0%"),
+    "end_charge": ("Charge as it ends", ".0%"),
+    "stranded": ("Stranded vehicles", ","),
+    "profit": ("Profit a day", ",.0f"),
+}
+_REASONS = {
+    "no_vehicle_near": "No vehicle near",
+    "low_charge": "Too little charge",
+    "declined": "Not worth the drive",
+}
+
+
+def scores(street: Summaries) -> Table:
+    """What each policy earned, and whom it served."""
+    paired = len(street) > 1
+    rows = [
+        {"Policy": name, "Net": number(one["net"], ",.0f")}
+        | {f"Over {other}": plus_minus(gain) for other, gain in one["gains"].items() if paired}
+        | {
+            "Served": number(one["served_share"], ".1%"),
+            "Worst zone": number(one["worst_zone_served_share"], ".1%"),
+            "In 5 minutes": number(one["within_5_minutes"], ".1%"),
+        }
+        for name, one in street.items()
+    ]
+    return Table(list(rows[0]), [list(row.values()) for row in rows])
+
+
+def lost_riders(street: Summaries) -> Table | None:
+    """Why riders were lost, on a mean day. None if nobody was."""
+    first = next(iter(street.values()))
+    reasons = [why for why in first["lost"] if any(one["lost"][why] for one in street.values())]
+    if not reasons:
+        return None
+    days = len(first["daily_net"])
+    header = [_REASONS.get(why, why.replace("_", " ").capitalize()) for why in reasons]
+    rows = [
+        [name, *(number(one["lost"][why] / days) for why in reasons)]
+        for name, one in street.items()
+    ]
+    return Table(["Riders lost a day", *header], rows)
+
+
+def details(street: Summaries) -> Table:
+    """The other figures, with a column for each policy."""
+    rows = [
+        [label, *(number(one[key], form) for one in street.values())]
+        for key, (label, form) in FIGURES.items()
+    ]
+    profits = [(one["profit"], one["flow_accounts"]["profit"]) for one in street.values()]
+    gaps = [(own - zones) / abs(zones) if zones else None for own, zones in profits]
+    rows.append(["Profit in the zone model", *(number(zones, ",.0f") for _, zones in profits)])
+    rows.append(["Street against zone model", *(number(gap, "+.1%") for gap in gaps)])
+    return Table(["On the street", *street], rows)
+
+
+def remarks(street: Summaries) -> list[str]:
+    """Who won, and what to know before trusting that."""
+    found = []
+    if ranking := standing(contenders(street)):
+        found.append(verdict(ranking))
+    for name, one in street.items():
+        if one["acts_as_standard"]:
+            found.append(f"{name} acts as standard: learning did not beat it on the training days.")
+        if one["fallbacks"]:
+            found.append(f"{name} fell back to a safe action {one['fallbacks']:,} time(s).")
+    drained = [
+        f"{name} {one['start_charge']:.0%} to {one['end_charge']:.0%}"
+        for name, one in street.items()
+        if one["start_charge"] - one["end_charge"] > MUCH_EMPTIER
+    ]
+    if drained:
+        found.append(
+            f"Batteries end the day much emptier than they began ({', '.join(drained)}). Net pays "
+            "for that energy, but not for the time to put it back. To start each day where the "
+            "last one ended, add --set evaluation.chained=true."
+        )
+    return found
+
+
+def verdict(ranking: Standing) -> str:
+    """A sentence that names a winner only if there is one."""
+    if not ranking.gain["mean"]:
+        return f"No winner: {ranking.leader} and {ranking.rival} earn the same."
+    margin = f"{plus_minus(ranking.gain)} a day over {ranking.rival}"
+    if ranking.winner:
+        return f"{ranking.leader} wins, with {margin}."
+    doubt = "one day is too few to tell" if ranking.gain["low"] is None else "that may be chance"
+    return f"No clear winner: {ranking.leader} has {margin}, and {doubt}."
