@@ -10,15 +10,23 @@ from numba.extending import register_jitable
 
 F = TypeVar("F", bound=Callable[..., Any])
 
-_SOURCES = b"".join(path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-_DIGEST = hashlib.sha256(_SOURCES).hexdigest()[:12]
+
+def _digest() -> str:
+    """Of the records, and of every module here that has compiled code."""
+    here = Path(__file__).parent
+    sources = [path.read_bytes() for path in sorted(here.rglob("*.py"))]
+    with_code = [source for source in sources if __name__.encode() in source]
+    return hashlib.sha256(b"".join([(here / "records.py").read_bytes(), *with_code])).hexdigest()
+
+
+_DIGEST = _digest()[:12]
 
 
 def compiled(function: F) -> F:
     """For a function that Python calls. It releases the GIL, and its machine code is cached.
 
     Numba's cache notices changes to the function's own file only, and not to what it calls. So
-    its name in the cache carries a digest of this whole package.
+    its name in the cache carries a digest of them all.
     """
     function.__qualname__ += f"_{_DIGEST}"
     return cast(F, njit(cache=True, nogil=True, error_model="numpy")(function))

@@ -10,7 +10,7 @@ STANDS_PER_PLACE = 16
 _PLACES_PER_ROOT_TRIP = 0.3  # 30 places for 10,000 trips a day
 _MOST_PLACES = 200
 _OUTLYING = 0.02  # share of a zone's pickups that are too remote to wait for
-_CORE = 0.8  # share of a place's pickups that lie within its radius
+CORE = 0.8  # share of a place's pickups that lie within its radius
 
 
 def draw_places(
@@ -37,7 +37,7 @@ def draw_places(
     for place, (zone, members) in enumerate(clusters):
         centre = members.mean(0)
         distance = np.linalg.norm(members - centre, axis=1)
-        radius = np.quantile(distance, _CORE, method="higher")
+        radius = np.quantile(distance, CORE, method="higher")
         usual = rng.choice(members[distance <= radius], STANDS_PER_PLACE - 1)
         stands["x"][place], stands["y"][place] = np.vstack([centre, usual]).T
         stands["zone"][place] = zone

@@ -17,6 +17,7 @@ from torchfleet.model.listed import AnyAction, ListsDrives
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import FleetState
+from torchfleet.policies.adp.crowding import crowded, vehicles_linger
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.outlook import Outlook
 from torchfleet.policies.adp.sampled import TrainedOnSamples
@@ -72,6 +73,7 @@ class ADP(ListsDrives, TrainedOnSamples):
     _values: Values | None = None
     _best: Values | None = None  # during training: those of the best round on the street
     _street: StreetRecord | None = None
+    _lingering: bool = False
     _progress_file: Path | None = None
 
     def fit(
@@ -121,9 +123,7 @@ class ADP(ListsDrives, TrainedOnSamples):
 
     def choose(self, observation: Observation) -> AnyAction:
         """The moves with the most reward now plus learned value later."""
-        values = self.values_for(observation.network)
-        features = values.features(observation.network, observation.history)
-        problem = values.problem(observation, features)
+        problem = self._problem(observation)
         if self.solver == "exact":
             return solve_exact(problem).action(observation)
         return rounded(solve_batched(problem, self.iterations)[0], observation)
@@ -176,6 +176,7 @@ class ADP(ListsDrives, TrainedOnSamples):
         batches = (sampler.draw(batch, "outlook", n) for n in range(-(-_OUTLOOK_DAYS // batch)))
         self._values = Values.myopic(network, Outlook.from_days(batches, network.step_minutes))
         self._layout, self._curve = layout_of(network), []
+        self._lingering = vehicles_linger(network, self._values.pickups)
         if self.warm_start:
             warm_start(self._values, network, sampler.draw(2, "warm start"))
 
@@ -191,10 +192,15 @@ class ADP(ListsDrives, TrainedOnSamples):
         sweep_back(values, played, self._prices, rate, generator, overnight=overnight)
         return rollout.final, rollout.profit.mean()
 
+    def _problem(self, observation: Observation) -> StepProblem:
+        values = self.values_for(observation.network)
+        features = values.features(observation.network, observation.history)
+        problem = values.problem(observation, features)
+        return crowded(problem, observation, values.pickups) if self._lingering else problem
+
     def _guiding(self, observation: Observation, weights: list[Weights]) -> Guidance:
         network = observation.network
-        values = self.values_for(network)
-        problem = values.problem(observation, values.features(network, observation.history))
+        problem = self._problem(observation)
         prices = self._prices(problem)
         by_group = prices.group.unflatten(1, (network.horizon, network.zones, 1))
         later = problem.level_value + by_group
@@ -268,13 +274,15 @@ class ADP(ListsDrives, TrainedOnSamples):
 
     def _learned(self) -> Stored:
         street = None if self._street is None else self._street.to_plain()
-        facts = super()._learned().facts | {"street": street}
+        facts = super()._learned().facts | {"street": street, "lingering": self._lingering}
         return Stored(facts, self._values.arrays() if self._values else {})
 
     def _restore(self, learned: Stored) -> None:
         super()._restore(learned)
         self._values = None if self._layout is None else Values.from_arrays(learned.arrays)
-        street = learned.facts.get("street")  # release 0.1 had none
+        # Release 0.1 stored neither of these.
+        self._lingering = learned.facts.get("lingering", False)
+        street = learned.facts.get("street")
         self._street = None if street is None else StreetRecord.from_plain(street)
 
 

@@ -27,7 +27,6 @@ _JUDGING_REQUESTS = 80_000  # the days of one judgement hold about this many
 _JUDGING_DAYS = 7
 _USUAL_REQUESTS = 20_000  # a day with more counts for more than one
 _FAIR_SHARE = 0.9  # of what `standard` serves in its worst zone, which no zone should fall below
-_FEW_REQUESTS = 30  # a zone with fewer tells too little
 _DIRECTIONS = 4  # tried both ways in a generation
 _FIRST_STEP, _LAST_STEP = 0.45, 0.25  # of the weights' logarithms
 
@@ -45,15 +44,15 @@ class Outcome(NamedTuple):
     served: np.ndarray  # [zone]
     requested: np.ndarray  # [zone]
 
-    @property
-    def shares(self) -> np.ndarray:
-        """The share served in each zone that has requests enough."""
-        is_telling = self.requested >= min(_FEW_REQUESTS, self.requested.max())
-        return self.served[is_telling] / self.requested[is_telling].clip(1)
+    def worst_share(self, errors: float) -> float:
+        """The lowest share served in any zone, each being moved by so many standard `errors`."""
+        requested = self.requested.clip(1)
+        share = np.where(self.requested > 0, self.served / requested, 1.0)
+        return float((share + errors * 0.5 / np.sqrt(requested)).min())
 
     def score(self, standard: "Outcome") -> float:
-        """Mean net, less a percent for each point by which a zone is served too little."""
-        shortfall = max(_FAIR_SHARE * standard.shares.min() - self.shares.min(), 0.0)
+        """Mean net, less a percent for each point by which a zone is clearly served too little."""
+        shortfall = max(_FAIR_SHARE * standard.worst_share(-1) - self.worst_share(1), 0.0)
         return float(self.net.mean() - shortfall * abs(standard.net.mean()))
 
     def beats(self, standard: "Outcome") -> bool:

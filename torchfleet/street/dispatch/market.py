@@ -50,6 +50,7 @@ def survey(
         wanted[rider.pickup.place] += 1
         spare -= 1
 
+    beyond_demand = idle.sum() - wanted.sum()
     scale = min(1.0, _SURPLUS * (stock.sum() + 1) / (wanted.sum() + 1e-9))
     prize, gap_minutes = np.empty(places), np.empty(places)
     for place in range(places):
@@ -59,7 +60,7 @@ def survey(
         wanted[place] *= scale
         prize[place] = weights.needed * terms.fare * streets.places[place].stake
 
-    tightness = np.exp(-max(spare, 0.0) / len(fleet) / weights.spare_share)
+    tightness = np.exp(-max(spare, beyond_demand, 0.0) / len(fleet) / weights.spare_share)
     fare_per_minute = terms.fare / terms.trip_minutes
     scarcity_price = (weights.idle_time + weights.busy_time * tightness) * fare_per_minute
     steps_gone = now / terms.step_minutes - briefing.step

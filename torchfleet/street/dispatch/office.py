@@ -13,6 +13,7 @@ from torchfleet.street.dispatch.briefing import CHARGE_POINTS, Briefing, Terms
 from torchfleet.street.dispatch.demand import UsualDemand
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.physics import Charger, vehicle_types
+from torchfleet.street.places import CORE
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.counts import apportion
 
@@ -39,6 +40,7 @@ class Office:
         self.terms = self._terms()
         self.cautious_kwh_per_km = self.map.cautious_kwh_per_km(self.physics)
         self._demand = UsualDemand(self.map)
+        self._within_reach = self._shares_within_reach()
         self._zones_of_places = self._blurred_zones()
         pickups = city.training.demand.sum((0, 1, 3)) + 1e-9
         self._pickup_share = pickups / pickups.sum()
@@ -120,7 +122,7 @@ class Office:
             sells=is_valued and self.terms.charger.discharge_kw > 0,
             cautious_kwh_per_km=float(self.cautious_kwh_per_km[step]),
             stations=stations,
-            expected=self._demand.expected(day, step, horizon, seen),
+            expected=self._within_reach * self._demand.expected(day, step, horizon, seen),
             time_worth=time_worth,
             place_worth=place_worth,
             kwh_worth=kwh_worth,
@@ -174,6 +176,13 @@ class Office:
             step_minutes=float(city.step_minutes),
             charger=Charger.of(fleet),
         )
+
+    def _shares_within_reach(self) -> np.ndarray:
+        """`[place]`: the share of its riders that a vehicle at its centre could reach in time."""
+        places, streets = self.map.places, self.map.streets
+        pace = streets.pace.diagonal(axis1=1, axis2=2).mean(0)[places["centre"]["zone"]]
+        reach_km = self.settings.patience_minutes / pace
+        return np.minimum(CORE * (reach_km / (places["radius_km"] + 1e-9)) ** 2, 1.0)
 
     def _blurred_zones(self) -> np.ndarray:
         """`[zone, place]`: the share of each zone among the places around a place."""
