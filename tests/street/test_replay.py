@@ -5,14 +5,17 @@ import polars as pl
 import pytest
 import torch
 
+from tests.street.lines import Stay, street
 from tests.toys import toy_city
 from torchfleet.data.builtin.synthetic import synthetic_city
-from torchfleet.data.places.geometry import KM_PER_DEGREE
+from torchfleet.data.places.geometry import km_between
+from torchfleet.model.build import build_network
 from torchfleet.model.fleet import Fleet
-from torchfleet.model.state import Action
-from torchfleet.model.trips import Trips
+from torchfleet.policies.guiding import VALUED
 from torchfleet.policies.rules import Reactive
+from torchfleet.policies.standard import Standard
 from torchfleet.simulate.gym_spaces import AgentPolicy
+from torchfleet.street.dispatch.guidance import Guidance
 from torchfleet.street.replay import replay
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.errors import InfeasibleActionError
@@ -28,22 +31,58 @@ def erratic():
     return AgentPolicy(lambda seen: rng.random((len(seen["time"]), 3, 8)) ** 2)
 
 
-class Stay:
-    def __init__(self):
-        self.seen = []
+class Whimsical(Stay):
+    """Values that change at random, so that the dispatcher uses every order that it has."""
 
-    def act(self, observation):
-        self.seen.append(observation)
-        return Action.stay(observation.state)
+    def guide(self, observation):
+        rng = np.random.default_rng(observation.step)
+        days, levels = len(observation.requests), observation.network.levels
+        return Guidance(
+            weights=[VALUED._replace(valued_charge=1.0, premium=0.0)] * days,
+            zone_worth=np.tile(rng.normal(0, 8, (1, 3, 3)), (days, 1, 1)),
+            level_worth=np.tile(np.linspace(0, rng.choice([-20, 30]), levels), (days, 1)),
+        )
 
 
-@pytest.fixture(scope="module", params=["rounds", "on_arrival", "each_step"])
+@pytest.fixture(scope="module", params=["guided", "rounds", "on_arrival", "each_step"])
 def busy(request):
-    settings = ReplaySettings(vehicles=MIX, dispatch=request.param)
-    played = replay(erratic(), CITY, FLEET, settings)
+    if request.param == "guided":
+        played = replay(Whimsical(), CITY, FLEET, ReplaySettings(vehicles=MIX), chained=True)
+    else:
+        settings = ReplaySettings(vehicles=MIX, dispatch=request.param)
+        played = replay(erratic(), CITY, FLEET, settings)
     kinds = {"serve", "pickup", "relocate", "drive_to_plug", "charge", "discharge"}
     assert kinds <= set(played.activities["activity"])
     return played
+
+
+def test_no_vehicle_jumps(busy):
+    for _, log in busy.activities.group_by("date", "vehicle", maintain_order=True):
+        ends = log.select("lat", "lon").to_numpy()
+        is_empty = (log["activity"] != "serve").to_numpy()[1:]
+        driven = log["km"].to_numpy()[1:]
+        assert (km_between(ends[:-1], ends[1:]) <= 1.01 * driven + 1e-6)[is_empty].all()
+    rides = busy.activities.filter(activity="serve").select("date", "vehicle", "lat", "lon")
+    served = busy.trips.filter(fate="served")
+    ends = served.select("date", "vehicle", lat="dropoff_lat", lon="dropoff_lon")
+    assert sorted(rides.rows()) == sorted(ends.rows())
+
+
+def test_the_money_follows_from_the_tables(busy):
+    cars, days = busy.vehicles, busy.accounts
+    worth = build_network(CITY, FLEET).terminal_value[-1].item() / FLEET.battery_kwh
+    assert days["charge_value"].sum() == pytest.approx(
+        worth * (cars["end_kwh"] - cars["start_kwh"]).sum(), rel=0.02
+    )
+    cash = (
+        busy.trips["fare"].sum()
+        + (busy.grid_load["revenue"] - busy.grid_load["cost"]).sum()
+        - 0.2 * busy.activities["km"].sum()
+        - 0.02 * (cars["charged_kwh"] + cars["discharged_kwh"]).sum()
+    )
+    before_waiting = cash + days["charge_value"].sum()
+    assert days["profit"].sum() == pytest.approx(before_waiting - days["service_cost"].sum())
+    assert days["net"].sum() == pytest.approx(before_waiting - days["waiting_cost"].sum())
 
 
 def test_a_vehicle_does_one_thing_at_a_time(busy):
@@ -79,39 +118,7 @@ def test_every_request_is_accounted_for(busy):
     assert len(served) == len(busy.activities.filter(activity="serve")) > 0
     assert served["km"].sum() == pytest.approx(busy.vehicles["loaded_km"].sum())
     assert served["wait_seconds"].min() >= 0
-
-
-def street(minutes, east_km, **fleet):
-    """One zone, driven at 30 km/h, whose vehicles start 1 km east of its plugs."""
-    city = toy_city(zones=1, steps=6, days=2, test_days=1)
-    count = 1 + len(minutes)
-    place = np.stack([np.zeros(count), np.array([1, *east_km]) / KM_PER_DEGREE], 1)
-    day = [city.dates[0].toordinal()] + [city.dates[1].toordinal()] * len(minutes)
-    zone = np.zeros(count, np.int16)
-    ride = np.full(count, 4.0), np.full(count, 2.0)
-    trips = Trips(
-        np.array(day),
-        np.array([0, *minutes], float),
-        zone,
-        zone,
-        place,
-        place,
-        *ride,
-        zone,
-        np.full(count, np.nan),
-    )
-    city = replace(
-        city,
-        zone_lat_lon=np.array([[0, 1e-12]]),
-        demand=np.zeros_like(city.demand),
-        distance_km=np.array([[2.0]]),
-        travel_minutes=np.full((6, 1, 1), 4.0),
-        fare=np.full((6, 1, 1), 10.0),
-        plugs=np.array([1]),
-        free_plugs=None,
-        trips=trips,
-    )
-    return city, Fleet(**{"vehicles": 1, "terminal_value_per_kwh": 0} | fleet)
+    assert (busy.trips["reason"].is_null() == (busy.trips["fate"] == "served")).all()
 
 
 def test_waits_and_profit_of_one_vehicle_by_hand():
@@ -204,3 +211,54 @@ def test_a_vehicle_comes_back_from_a_remote_drop_off():
     )
     assert played.trips["wait_seconds"].to_list() == pytest.approx([0, 0], abs=1e-6)
     assert played.activities.filter(activity="return")["km"][0] == pytest.approx(10 * 1.3)
+
+
+def test_each_trip_pays_its_own_fare_and_net_counts_every_wait_and_loss_once():
+    city, fleet = street([1, 20, 30], [2, 2, 40], fares=[7, np.nan, 50], lost_penalty=3)
+    played = replay(Stay(), city, fleet, ReplaySettings(travel_noise=0))
+    assert played.trips["fare"].to_list() == [7, 10, 0]  # the second has only its pair's mean
+    summary = played.summary()
+    driving = 0.2 * (2 * 2 + 1.3)
+    assert summary["profit"] == pytest.approx(17 - driving - 3)
+    assert summary["net"] == pytest.approx(17 - driving - 3 - 0.1 * (2.6 + 0 + 15))
+    assert summary["within_5_minutes"] == pytest.approx(2 / 3)
+
+
+@pytest.mark.parametrize("policy", [Reactive(), Standard(), Whimsical()], ids=type)
+def test_later_requests_change_no_earlier_order(policy):
+    city = synthetic_city(zones=3, days=3, trips_per_day=600, step_minutes=30, test_days=1)
+    trips = city.trips
+    is_late = (trips.day == city.dates[-1].toordinal()) & (trips.minute >= 727)
+    kept = trips[~is_late | (np.arange(len(trips)) % 3 == 0)]
+    demand = city.demand.copy()
+    today = kept.on(city.dates[-1:])
+    demand[-1] = 0
+    np.add.at(demand[-1], ((today.minute // 30).astype(int), today.origin, today.destination), 1)
+    logs = [
+        replay(policy, one).activities for one in (city, replace(city, trips=kept, demand=demand))
+    ]
+    # A pickup is booked as it is ordered; anything else may be cut short later.
+    is_early = (pl.col("end_minute") < 727) | (
+        (pl.col("activity") == "pickup") & (pl.col("start_minute") < 727)
+    )
+    assert len(logs[0].filter(is_early)) > 300
+    assert logs[0].filter(is_early).equals(logs[1].filter(is_early))
+    assert not logs[0].equals(logs[1])
+
+
+def test_a_chained_day_starts_where_the_last_one_ended():
+    played = replay(Standard(), CITY, FLEET, chained=True)
+    first, second = played.vehicles.partition_by("date")
+    assert second["start_kwh"].equals(first["end_kwh"], check_names=False)
+    ended = played.activities.filter(date=first["date"][0]).group_by("vehicle").last()
+    began = played.activities.filter(date=second["date"][0]).group_by("vehicle").first()
+    both = ended.join(began, on="vehicle")
+    assert both["end_minute"].max() > 360
+    assert (both["start_minute_right"] >= both["end_minute"] - 360 - 1e-9).all()
+
+
+def test_days_on_two_threads_are_the_days_on_one(monkeypatch):
+    fleet = FLEET.replace(vehicles=120)
+    alone = replay(Standard(), CITY, fleet).activities
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    assert replay(Standard(), CITY, fleet).activities.equals(alone)

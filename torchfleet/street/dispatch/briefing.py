@@ -40,6 +40,7 @@ class Briefing(NamedTuple):
     cautious_kwh_per_km: float
     stations: np.ndarray  # `STATION`
     expected: np.ndarray  # [place]: requests within the weights' horizon
+    within_reach: np.ndarray  # [place]: the share of its riders that its centre is near enough to
     time_worth: np.ndarray  # [steps ahead]: of being free then, anywhere
     place_worth: np.ndarray  # [steps ahead, place]: of being free there rather than anywhere
     kwh_worth: np.ndarray  # [charge point]: of one more kWh in a battery

@@ -36,7 +36,9 @@ def survey(
     terms, weights = briefing.terms, briefing.weights
     places = len(streets.places)
     horizon = weights.horizon * terms.trip_minutes
-    stock, idle, wanted = np.zeros(places), np.zeros(places), briefing.expected.copy()
+    stock, idle, wanted = np.zeros(places), np.zeros(places), np.empty(places)
+    for place in range(places):
+        wanted[place] = briefing.within_reach[place] * briefing.expected[place]
     spare = 0.0
     for car in fleet:
         if car.task == r.RELOCATE or car.task == r.STAY:
@@ -47,8 +49,8 @@ def survey(
         else:
             spare += car.kwh >= weights.least_charge * car.battery_kwh
     for rider in riders:
-        wanted[rider.pickup.place] += 1
-        spare -= 1
+        wanted[rider.pickup.place] += briefing.within_reach[rider.pickup.place]
+        spare -= briefing.within_reach[rider.pickup.place]
 
     beyond_demand = idle.sum() - wanted.sum()
     scale = min(1.0, _SURPLUS * (stock.sum() + 1) / (wanted.sum() + 1e-9))

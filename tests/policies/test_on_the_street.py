@@ -1,0 +1,102 @@
+"""Policies that learn, judged trip by trip."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+import torchfleet as tf
+from torchfleet.policies.adp import policy as adp_module
+from torchfleet.policies.adp.street_trial import Outcome, StreetTrial
+from torchfleet.policies.guiding import VALUED
+
+CITY = tf.synthetic_city(zones=3, days=10, trips_per_day=900, step_minutes=20, test_days=2)
+SHORT = tf.Fleet(vehicles=16, levels=16)
+QUICK = {"rounds": 4, "days_per_round": 12, "street_days": 0}
+
+
+def net(policy, city=CITY, fleet=SHORT):
+    return tf.replay(policy, city, fleet).summary()["net"]
+
+
+@pytest.fixture(scope="module")
+def forecaster():
+    return tf.Seasonal().fit(CITY.training)
+
+
+@pytest.fixture(scope="module")
+def adp(forecaster):
+    return tf.ADP(**QUICK).fit(CITY, SHORT, forecaster)
+
+
+def test_in_a_short_fleet_values_beat_good_practice_which_beats_reactive(adp):
+    assert not adp.diagnostics()["acts_as_standard"]
+    assert net(adp) > 1.02 * net(tf.Standard()) > 1.04 * net(tf.Reactive())
+
+
+def test_a_controller_guides_by_its_own_prices(adp, forecaster):
+    mpc = tf.MPC(iterations=12).with_tail(adp).fit(CITY, SHORT, forecaster)
+    earned = net(mpc)
+    assert earned > net(tf.Standard())
+    assert earned != net(adp)
+    assert mpc.diagnostics()["fallbacks"] == 0
+
+
+def test_a_checkpoint_keeps_the_tuned_weights(forecaster, tmp_path):
+    tuned = tf.ADP(**QUICK | {"street_days": 16}).fit(CITY, SHORT, forecaster)
+    assert tuned.street_weights not in (None, VALUED)
+    tuned.save(tmp_path / "adp.safetensors")
+    assert net(tf.load_policy(tmp_path / "adp.safetensors")) == net(tuned)
+
+
+def test_training_never_looks_at_the_test_days(adp, forecaster):
+    demand = CITY.demand.copy()
+    demand[-2:] = 0
+    emptied = replace(CITY, demand=demand, trips=CITY.training.trips)
+    assert tf.ADP(**QUICK).fit(emptied, SHORT, forecaster).diagnostics() == adp.diagnostics()
+
+
+def test_the_best_round_is_kept(adp, forecaster, monkeypatch):
+    sweep_back, sweeps = adp_module.sweep_back, []
+
+    def spoil_after_round_four(values, *arguments, **options):
+        sweep_back(values, *arguments, **options)
+        sweeps.append(values)
+        if len(sweeps) > 4:
+            values.slopes[:, ::3] += 500
+
+    monkeypatch.setattr(adp_module, "sweep_back", spoil_after_round_four)
+    spoilt = tf.ADP(**QUICK | {"rounds": 5}).fit(CITY, SHORT, forecaster)
+    assert spoilt.diagnostics()["best_round"] == adp.diagnostics()["best_round"]
+    assert net(spoilt) == net(adp)
+
+
+def test_learning_that_does_not_pay_acts_as_standard_and_says_so(forecaster, monkeypatch, caplog):
+    monkeypatch.setattr(StreetTrial, "tune", lambda *_: VALUED._replace(valued_time=50.0))
+    failed = tf.ADP(**QUICK | {"rounds": 1}).fit(CITY, SHORT, forecaster)
+    assert failed.diagnostics()["acts_as_standard"]
+    assert "acts as standard" in caplog.text
+    assert net(failed) == net(tf.Standard())
+
+
+def test_a_gain_from_abandoning_a_zone_does_not_count():
+    requested = np.array([9000, 1000])
+    standard = Outcome(np.array([100.0, 100.0]), np.array([7000, 700]), requested)
+    assert Outcome(np.array([104.0, 105.0]), np.array([7500, 680]), requested).beats(standard)
+    assert not Outcome(np.array([104.0, 105.0]), np.array([8000, 300]), requested).beats(standard)
+
+
+def test_a_policy_trained_under_the_plain_rules_plays_in_the_taught_model(forecaster):
+    plain = SHORT.replace(zone_model="plain")
+    old = tf.ADP(**QUICK).fit(CITY, plain, forecaster)
+    patient = tf.ReplaySettings(patience_minutes=40)
+    result = tf.compare([tf.Reactive(), old], CITY, SHORT, bound_gap=None, replay=patient)
+    assert result.to_dict()["policies"]["adp"]["gain"]["mean"] > 0
+
+
+def test_where_demand_is_sparse_the_fleet_does_not_drive_in_circles():
+    city = tf.synthetic_city(zones=4, days=30, trips_per_day=20, step_minutes=20, test_days=10)
+    fleet = tf.Fleet(vehicles=7, levels=16, zone_model="plain")
+    adp = tf.ADP(rounds=6).fit(city, fleet, tf.Seasonal().fit(city.training))
+    played = tf.compare([tf.Reactive(), adp], city, fleet, bound_gap=None, street=False)
+    assert played.to_dict()["policies"]["adp"]["gain"]["mean"] > 0
