@@ -8,13 +8,27 @@ from torchfleet.street.dispatch.guidance import Guidance, Weights
 
 # Where training on the street starts, and what a controller without a trained tail uses.
 VALUED = Weights(
-    rider=0.3,
+    rider=0.11,
     ride=1.0,
-    busy_time=0.3,
-    valued_time=0.5,
-    valued_destination=0.5,
-    valued_relocation=0.5,
-    valued_charge=0.5,
+    not_yet_free=0.28,
+    leaving=0.3,
+    arriving=0.35,
+    busy_time=0.23,
+    needed=0.17,
+    idling=0.03,
+    busy_idling=0.3,
+    least_gain=0.07,
+    markup=1.15,
+    premium=0.09,
+    low_trips=1.4,
+    least_charge=0.5,
+    shared_power=0.6,
+    plug_place=0.28,
+    queue=0.25,
+    valued_time=0.32,
+    valued_destination=0.3,
+    valued_relocation=0.3,
+    valued_charge=0.95,
 )
 
 

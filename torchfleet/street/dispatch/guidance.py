@@ -16,38 +16,38 @@ class Weights(NamedTuple):
     """
 
     # Giving riders to vehicles
-    rider: float = 1.2  # worth of serving anyone, in fares
+    rider: float = 0.75  # worth of serving anyone, in fares
     ride: float = 0.0  # how far a ride's own fare, time, energy and destination count
     fresh: float = 1.0  # how far the waiting counts that a rider would do before giving up
-    wait: float = 0.14  # price of a rider's time, on top of the fleet's cost of waiting
-    not_yet_free: float = 0.17  # added to that while the vehicle is still busy
+    wait: float = 0.15  # price of a rider's time, on top of the fleet's cost of waiting
+    not_yet_free: float = 0.22  # added to that while the vehicle is still busy
     look_ahead: float = 0.3  # share of the riders' patience within which a busy vehicle counts
-    leaving: float = 0.35  # how far it counts that the vehicle is needed where it is
+    leaving: float = 0.15  # how far it counts that the vehicle is needed where it is
     arriving: float = 0.3  # and that it will be where the ride ends
 
     # The price of a vehicle's time, which falls as more of the fleet is spare
     idle_time: float = 0.02
-    busy_time: float = 0.7
-    spare_share: float = 0.065  # over which the busy price falls by a factor of e
+    busy_time: float = 0.6
+    spare_share: float = 0.08  # over which the busy price falls by a factor of e
     useful: float = 1.1  # idle vehicles that count as spare, for each request expected near them
 
     # Spreading idle vehicles
-    needed: float = 0.27  # worth of a vehicle in a place that is sure to need it, in fares
-    horizon: float = 4.0  # how far ahead requests count, in trips
+    needed: float = 0.22  # worth of a vehicle in a place that is sure to need it, in fares
+    horizon: float = 3.5  # how far ahead requests count, in trips
     idling: float = 0.015  # price of a vehicle's wait for its turn there
-    busy_idling: float = 0.35  # added to that when none is spare
+    busy_idling: float = 0.85  # added to that when none is spare
     longest_idle: float = 14.0  # the most that such a wait counts, in trips
-    least_gain: float = 0.04  # of a move, in fares
+    least_gain: float = 0.025  # of a move, in fares
     moving_time: float = 0.08  # share of the price of time that a relocation pays
 
     # Charging
-    markup: float = 1.1  # worth of a kWh in a full battery, over its mean cost
-    premium: float = 0.15  # added in an empty one, as a share of the fares that a kWh earns
+    markup: float = 1.0  # worth of a kWh in a full battery, over its mean cost
+    premium: float = 0.26  # added in an empty one, as a share of the fares that a kWh earns
     premium_charge: float = 0.2  # state of charge over which that falls by a factor of e
-    low_trips: float = 3.0  # a vehicle with charge for fewer trips must find a plug
-    least_charge: float = 0.5  # state of charge that is reached before a plug is left
+    low_trips: float = 3.3  # a vehicle with charge for fewer trips must find a plug
+    least_charge: float = 0.53  # state of charge that is reached before a plug is left
     shared_power: float = 0.7  # below this share of full power, a plug goes to an emptier vehicle
-    plug_place: float = 0.45  # how far the need for a vehicle counts, where it is and at the plug
+    plug_place: float = 0.4  # how far the need for a vehicle counts, where it is and at the plug
     queue: float = 0.5  # vehicles that may head for a taken plug, for each plug
 
     # How far a policy's values count

@@ -19,6 +19,7 @@ class Market(NamedTuple):
     steps_gone: float  # since the step began
     stock: np.ndarray  # [place]: vehicles that are there, or soon will be
     wanted: np.ndarray  # [place]: requests that are open or soon expected
+    within_reach: np.ndarray  # [place], as in the briefing
     prize: np.ndarray  # [place]: worth of a vehicle that is sure to be needed
     gap_minutes: np.ndarray  # [place]: between requests
     longest_idle: float  # minutes beyond which one wait for a rider is as bad as another
@@ -71,6 +72,7 @@ def survey(
         steps_gone=steps_gone,
         stock=stock,
         wanted=wanted,
+        within_reach=briefing.within_reach,
         prize=prize,
         gap_minutes=gap_minutes,
         longest_idle=weights.longest_idle * terms.trip_minutes,
@@ -94,7 +96,9 @@ def need(market: Market, place: int, rank: float) -> float:
     It earns the prize if there are that many requests, and pays for its wait until its turn.
     A logistic curve stands for the Poisson tail, scaled to be exact for the first vehicle.
     """
-    wanted, rank = market.wanted[place], max(rank, 1.0)
+    wanted = market.wanted[place]
+    # In a place that is wider than riders will wait for, only some vehicles compete.
+    rank = 1 + max(rank - 1, 0.0) * market.within_reach[place]
     spread = np.sqrt(wanted + 0.5)
     first = 1 + np.exp((0.5 - wanted) / spread)
     chance = (1 - np.exp(-wanted)) * first / (1 + np.exp((rank - 0.5 - wanted) / spread))
