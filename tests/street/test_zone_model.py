@@ -17,11 +17,11 @@ CITY = synthetic_city(zones=3, days=4, trips_per_day=600, test_days=1)
 
 
 def test_a_served_rider_costs_the_pickup_that_the_street_measured():
-    # The vehicle waits midway between two riders, 1 km from each, and each ride ends there.
-    city, fleet = street([1, 30], [2, 0.01], to_km=[1, 1], start_charge=1.0)
+    # The vehicle starts beside the first rider, and ends that ride 0.2 km from the second.
+    city, fleet = street([1, 30], [2, 2], to_km=[1.8, 1.8], start_charge=1.0)
     trips = replace(city.trips[1:], day=np.full(2, city.dates[0].toordinal()))
     network = zone_model(replace(city, trips=trips), fleet, ReplaySettings(travel_noise=0))
-    assert 0.2 * (2 + 0.6) < network.serve_cost.mean() < 0.2 * (2 + 2.7)
+    assert network.serve_cost.mean() == pytest.approx(0.2 * (2 + 0.2 * 1.3 / 2), rel=0.01)
     assert network.relocate_cost.mean() == pytest.approx(0.2 * 2)
 
 

@@ -5,9 +5,11 @@ from contextlib import contextmanager
 from dataclasses import replace
 from typing import Any
 
+import numpy as np
+
 from torchfleet.data.charging.plug_use import free_plugs_of, open_plug_use, read_plug_use
 from torchfleet.data.charging.prices import read_prices
-from torchfleet.data.charging.stations import plugs_by_zone, read_stations
+from torchfleet.data.charging.stations import read_stations, stations_in
 from torchfleet.data.covariates import read_covariates
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.travel import with_travel_times
@@ -37,7 +39,9 @@ def join_files(city: City, settings: DataSettings) -> City:
         with account("chargers") as found:
             name, tally = str(settings.chargers[0]), Tally()
             stations = read_stations(settings, tally)
-            city = replace(city, plugs=plugs_by_zone(name, stations, city, tally), free_plugs=None)
+            inside = stations_in(name, stations, city, tally)
+            plugs = np.bincount(inside.zone, inside.plugs, city.zones).astype(np.int32)
+            city = replace(city, plugs=plugs, stations=inside, free_plugs=None)
             found |= tally.summary()
             _check_bare_zones(city)
     if settings.charger_use:

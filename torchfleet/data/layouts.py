@@ -178,6 +178,16 @@ ROLES = {
     "slow_plugs": _count(
         "evlevel2evsenum level2count level2", parts=[f"{w.SLOW} + {w.COUNT} {w.PLUGS}"]
     ),
+    "station_kw": _role(
+        "number",
+        "powerkw power maxpowerkw kw",
+        parts=["power kw leistung nennleistung puissance potencia vermogen"],
+        unless="type total grid limit connection sum id",
+        within=(1, 2000),
+    ),
+    "station_price": _role(
+        "number", "priceperkwh pricekwh price", parts=[f"{w.PRICE} + kwh"], within=(0, 10_000)
+    ),
     "fuel": _role("id", "fueltypecode fueltype"),
     "status": _role("id", "statuscode"),
     "plug_in": _start(
@@ -258,7 +268,7 @@ ZONES = _layout("zones", ("zone_id | zone_name",), "zone_lat zone_lon geometry")
 STATIONS = _layout(
     "stations",
     ("station_lat", "station_lon"),
-    "station station_alias plugs fast_plugs slow_plugs fuel status",
+    "station station_alias plugs fast_plugs slow_plugs station_kw station_price fuel status",
 )
 SESSIONS = _layout(
     "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date end_date"

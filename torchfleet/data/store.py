@@ -12,13 +12,14 @@ from torchfleet.data.soundness import check_city
 from torchfleet.model.case import CaseRules
 from torchfleet.model.city import City
 from torchfleet.model.roads import Roads
+from torchfleet.model.stations import Stations
 from torchfleet.model.trips import Trips
 from torchfleet.support.storage import PathLike, Stored, damaged, read_stored, write_stored
 
 CITY_FILE = "city.safetensors"
 CITY_VERSION = 2  # version 1 has no fare for each trip
 
-_PARTS = {"trips": Trips, "case": CaseRules, "roads": Roads}
+_PARTS = {"trips": Trips, "case": CaseRules, "roads": Roads, "stations": Stations}
 
 
 def city_file(path: PathLike) -> Path:

@@ -10,6 +10,7 @@ import polars as pl
 import torch
 
 from torchfleet.live.snapshot import Snapshot, read_snapshot
+from torchfleet.live.stations import with_stations
 from torchfleet.live.tables import TableLike
 from torchfleet.model.city import City
 from torchfleet.model.days import History
@@ -78,9 +79,12 @@ class Dispatcher:
             if guidance is not None:
                 orders, goal = self._dispatched(now, seen, observation, guidance)
                 table = self._table(seen, orders, goal)
-                return self._with_coordinates(table, goal) if seen.has_coordinates else table
+                if seen.has_coordinates:
+                    table = self._with_coordinates(table, goal)
+                return with_stations(table, seen, orders, guidance.weights[0].peak_kw)
         observation = self._observe(now, seen, price, guiding=False)
-        return self._table(seen, *self._acted(now, seen, observation))
+        orders, goal = self._acted(now, seen, observation)
+        return with_stations(self._table(seen, orders, goal), seen, orders, np.inf)
 
     def _local_time(self, at: datetime | str | None) -> datetime:
         zone = ZoneInfo(self.city.timezone)
@@ -97,8 +101,9 @@ class Dispatcher:
     ) -> tuple[np.ndarray, np.ndarray]:
         """One round of the street's dispatcher: each vehicle's `ORDER`, and the `SPOT` it means."""
         office, fleet = self._office, seen.fleet
-        buy, sell = float(observation.buy_price), float(observation.sell_price)
-        stations = office.stations(seen.plugs, buy, sell)
+        tariff = (observation.buy_price, observation.sell_price)
+        buy, sell = office.prices(*(np.full(self.network.steps, float(one)) for one in tariff))
+        stations = office.stations(seen.plugs, buy[seen.step], sell[seen.step])
         unknown = np.full((seen.step, self.network.zones), np.nan)
         briefing = office.brief(now.date(), seen.step, unknown, stations, guidance, 0)
         orders, _ = dispatch(office.map.streets, briefing, fleet, seen.requests, seen.minute, True)
@@ -107,6 +112,7 @@ class Dispatcher:
         task[task == r.RETURN] = r.RELOCATE
         unchanged = (task == r.CARRY_ON) & np.isin(fleet["task"], (r.STAY, r.CHARGE, r.DISCHARGE))
         task[unchanged] = fleet["task"][unchanged]
+        target[unchanged] = fleet["bound_for"][unchanged]
         goal = fleet["at"].copy()
         moving = task == r.RELOCATE
         goal[moving] = office.map.streets.stands[target[moving], orders["stand"][moving]]
@@ -128,6 +134,8 @@ class Dispatcher:
         orders = np.zeros(len(task), r.ORDER)
         orders["task"], orders["target"] = task, target
 
+        plugging = np.isin(task, (r.CHARGE, r.DISCHARGE))
+        orders["target"][plugging] = city_map.stations_at(seen.fleet["at"][plugging])
         goal = seen.fleet["at"].copy()
         goal["zone"] = np.where(task == r.RELOCATE, target, roster.zone)
         return orders, goal
@@ -163,7 +171,8 @@ class Dispatcher:
         if guiding:  # as in a replay, values must allow for the requests that the step will bring
             requests = state.waiting.sum(1, dtype=torch.int32)
             requests += on_device([self._office.usual_requests(now.date(), step)], network)
-        free = on_device([seen.plugs], network)
+        by_zone = np.bincount(self._office.sites.stations.zone, seen.plugs, network.zones)
+        free = on_device([by_zone.astype(int)], network)
         buy, sell = network.buy_price[step, None], network.sell_price[step, None]
         if price is not None:
             if not math.isfinite(price):

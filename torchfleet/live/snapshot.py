@@ -13,6 +13,7 @@ from torchfleet.street.dispatch.matcher import Riders, Roster
 from torchfleet.street.dispatch.office import Office
 from torchfleet.street.riders import estimate_rides
 from torchfleet.street.travel import ways
+from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
 
 MOST_PLUGS = 1_000_000
@@ -31,7 +32,7 @@ class Snapshot:
     has_coordinates: bool  # or else the vehicles are known only by their zones
     request_ids: pl.Series
     requests: np.ndarray  # `REQUEST`
-    plugs: np.ndarray  # [zone]: the free plugs, and those that the fleet's own vehicles are on
+    plugs: np.ndarray  # [station]: the free plugs, and those that the fleet's own vehicles are on
 
     @property
     def step(self) -> int:
@@ -109,10 +110,12 @@ def _fleet(office: Office, table: LiveTable) -> tuple[pl.Series, np.ndarray]:
     ids = table.ids(table.pick("vehicle"))
     fleet = np.zeros(len(table), r.STATUS)
     fleet["at"] = _spots(office, table, "zone", "lat", "lon")
-    battery_kwh = round(office.network.kwh_per_level * (office.network.levels - 1), 9)
-    full = {"soc": 1, "soc_percent": 100, "charge_kwh": battery_kwh}
+    fleet["kind"], battery_kwh = _types(office, table)
+    full = {"soc": 1, "soc_percent": 100, "charge_kwh": round(float(battery_kwh.max()), 9)}
     unit = table.pick(*full)
-    fleet["kwh"] = table.numbers(unit, 0, full[unit]) / full[unit] * battery_kwh
+    given = table.numbers(unit, 0, full[unit])
+    charge = (given / (battery_kwh if unit == "charge_kwh" else full[unit])).clip(max=1)
+    fleet["kwh"] = charge * battery_kwh
     fleet["battery_kwh"] = battery_kwh
     fleet["floor_kwh"] = battery_kwh * (office.fleets[0].reserve + office.settings.safety_charge)
     fleet["free_in"] = table.numbers("busy_minutes", 0, DAY_MINUTES, blank=0)
@@ -169,13 +172,33 @@ def _requests(office: Office, table: LiveTable, now: float) -> tuple[pl.Series, 
     return ids.gather(oldest), requests[oldest]
 
 
+def _types(office: Office, table: LiveTable) -> tuple[np.ndarray, np.ndarray]:
+    """Each vehicle's type and battery. Without a column of types, all have the mean battery."""
+    names = office.settings.type_names
+    if len(names) > 1 and ("type" in table.columns or not office.map.streets.may_use.all()):
+        kind = table.among(table.pick("type"), names, "a vehicle type")
+        return kind, np.array([own.battery_kwh for own in office.fleets])[kind]
+    battery_kwh = office.network.kwh_per_level * (office.network.levels - 1)
+    return np.zeros(len(table), int), np.full(len(table), battery_kwh)
+
+
 def _plugs(office: Office, plugs: TableLike | None, fleet: np.ndarray) -> np.ndarray:
-    zones = office.network.zones
+    stations = office.sites.stations
     if plugs is None:
-        return office.network.plugs.numpy()
+        return stations.plugs
     table = LiveTable(plugs, "plugs", PLUGS)
-    zone, _ = table.places(office.city, "zone", "lat", "lon")
     free = table.numbers(table.pick("free_plugs"), 0, MOST_PLUGS)
     table.refuse("free_plugs", free % 1 != 0, "must be a whole number")
-    own = fleet["at"]["zone"][np.isin(fleet["task"], (r.CHARGE, r.DISCHARGE))]
-    return np.bincount(zone, free, zones).astype(int) + np.bincount(own, minlength=zones)
+    own = fleet["bound_for"][np.isin(fleet["task"], (r.CHARGE, r.DISCHARGE))]
+    counts = np.bincount(own, minlength=len(stations))
+    if "station" in table.columns and not {"zone", "lat"} & table.columns.keys():
+        np.add.at(counts, table.among("station", stations.names, "a station"), free.astype(int))
+    elif "lat" in table.columns:
+        at = office.map.stations_at(_spots(office, table, "zone", "lat", "lon"))
+        np.add.at(counts, at, free.astype(int))
+    else:
+        zone, _ = table.places(office.city, "zone", "lat", "lon")
+        for one in np.unique(zone):
+            inside = stations.zone == one
+            counts[inside] += apportion(int(free[zone == one].sum()), stations.plugs[inside])
+    return counts

@@ -16,7 +16,7 @@ from torchfleet.support.errors import InputError
 from torchfleet.support.settings import suggest
 from torchfleet.support.storage import PathLike
 from torchfleet.tables.files import expand, members
-from torchfleet.tables.header import plain
+from torchfleet.tables.names import plain
 from torchfleet.tables.sheets import OVERFLOW, TOP_ROWS, sheets
 from torchfleet.tables.values import as_numbers, decimal_marks
 
@@ -35,6 +35,7 @@ VEHICLES = {
     "charge_kwh": "kwh",
     "busy_minutes": "",
     "charging": "plugged",
+    "type": "vehicletype typename",
     "order": "",
     "to_zone": "",
     "to_lat": "",
@@ -52,7 +53,13 @@ REQUESTS = {
     "km": "distancekm",
     "fare": "",
 }
-PLUGS = {"zone": "zoneid zonename", "lat": "latitude", "lon": "longitude lng", "free_plugs": "free"}
+PLUGS = {
+    "zone": "zoneid zonename",
+    "lat": "latitude",
+    "lon": "longitude lng",
+    "free_plugs": "free",
+    "station": "stationname",
+}
 
 _TRUTH = dict.fromkeys(("1", "1.0", "true", "yes", "y"), 1)
 _TRUTH |= dict.fromkeys(("0", "0.0", "false", "no", "n", ""), 0)
@@ -134,6 +141,16 @@ class LiveTable:
         flags = np.array([_TRUTH.get(cell.lower(), -1) for cell in self.text(key)])
         self.refuse(key, flags < 0, "must be true or false")
         return flags == 1
+
+    def among(self, key: str, names: Sequence[str], what: str) -> np.ndarray:
+        """The position of each cell in `names`, each of which is `what`."""
+        known = {_loosely(name): index for index, name in enumerate(names)}
+        text = self.text(key)
+        found = np.array([known.get(_loosely(cell), -1) for cell in text], dtype=int)
+        if (found < 0).any():
+            hint = suggest(text[int(found.argmin())], list(names))
+            self.refuse(key, found < 0, f"is not {what}. {hint}")
+        return found
 
     def where(self, chosen: np.ndarray) -> "LiveTable":
         """Some of its rows, which keep their numbers."""

@@ -11,6 +11,7 @@ from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet, PerZone
 from torchfleet.model.network import LEVEL_PARTS, Network
 from torchfleet.model.place import Place
+from torchfleet.model.sites import depot_plugs
 from torchfleet.model.street_costs import StreetCosts
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
@@ -27,6 +28,8 @@ def build_network(
     Without what the `street` costs, pickups are free and each drive takes its nearest whole steps.
     """
     fleet = fleet or Fleet()
+    if street is not None:
+        fleet = street.fleet_at_the_plugs(fleet)
     if city.case is None:
         rules = _rules_of_fleet(city, fleet)
     else:
@@ -126,7 +129,7 @@ def _rules_of_fleet(city: City, fleet: Fleet) -> dict[str, Any]:
 
     pickups = past.demand.sum(axis=(0, 1, 3))
     start = _start(past, fleet, drive_steps, pickups)
-    plugs = _plugs(city, fleet, int(start.sum()), pickups)
+    plugs = shared_plugs(city, fleet, int(start.sum())) + depot_plugs(city, fleet)
     market = None if past.price_per_kwh is None else past.price_per_kwh.mean(axis=0)
     buy, sell = fleet.tariff.prices(city.steps, market)
     plug = _plug_step(fleet, city.step_minutes, reserve)
@@ -202,11 +205,15 @@ def _given_start(fleet: Fleet, shape: tuple[int, ...]) -> np.ndarray:
     return start
 
 
-def _plugs(city: City, fleet: Fleet, vehicles: int, pickups: np.ndarray) -> np.ndarray:
+def shared_plugs(city: City, fleet: Fleet, vehicles: int) -> np.ndarray:
+    """`[zone]`: the plugs installed outside the depots of a fleet of so many `vehicles`."""
+    pickups = city.training.demand.sum(axis=(0, 1, 3))
     if fleet.plugs is not None:
         return _per_zone("plugs", fleet.plugs, city, pickups if city.plugs is None else city.plugs)
     if city.plugs is not None:
         return city.plugs
+    if fleet.depots:
+        return np.zeros(city.zones, np.int64)
     return 1 + apportion(max(0, math.ceil(vehicles / VEHICLES_PER_PLUG) - city.zones), pickups)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 
 from torchfleet.model.case import CaseRules
 from torchfleet.model.roads import Roads
+from torchfleet.model.stations import Stations
 from torchfleet.model.trips import Trips
 from torchfleet.support.errors import InputError
 
@@ -43,6 +44,7 @@ class City:
     distance_km: np.ndarray  # [origin, destination]
     fare: np.ndarray  # [step, origin, destination]
     plugs: np.ndarray | None = None  # [zone], installed; None leaves it to the fleet
+    stations: Stations | None = None  # where those stand, if a list says
     free_plugs: np.ndarray | None = None  # [day, step, zone]; None if all are always free
     price_per_kwh: np.ndarray | None = None  # [day, step]; None leaves it to the tariff
     covariates: dict[str, np.ndarray] = field(default_factory=dict)  # each [day, step]

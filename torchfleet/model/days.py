@@ -83,6 +83,7 @@ class Days:
     start: Tensor  # [batch, zone, level]
     yesterday: Tensor | None = None  # as in `History`
     covariates: Tensor | None = None  # as in `History`
+    free_share: Tensor | None = None  # [batch, step, zone] of the city's plugs; None if all are
 
     def __len__(self) -> int:
         return len(self.dates)
@@ -154,17 +155,22 @@ def days_of(city: City, network: Network, fleet: Fleet | None = None, seed: int 
         start=torch.stack([_draw_start(city, network, generator) for generator in generators]),
         yesterday=known.yesterday,
         covariates=known.covariates,
+        free_share=free_share(free, city),
     )
+
+
+def free_share(free: Tensor | None, city: City) -> Tensor | None:
+    """Free plugs `[..., zone]` of the city, as a share of those it has."""
+    if free is None or city.plugs is None:
+        return None
+    own = torch.tensor(city.plugs)
+    return torch.where(own > 0, free.cpu() / own.clamp(min=1), 1.0).clamp(max=1)
 
 
 def plugs_for_fleet(free: Tensor | None, city: City, network: Network) -> Tensor:
     """Free plugs `[..., zone]` of the city, scaled to the plugs that the network installs."""
-    installed = network.plugs.cpu()
-    if free is None or city.plugs is None:
-        return installed
-    own = torch.tensor(city.plugs)
-    share = torch.where(own > 0, free.cpu() / own.clamp(min=1), 1.0)
-    return (share.clamp(max=1) * installed).round().int()
+    installed, share = network.plugs.cpu(), free_share(free, city)
+    return installed if share is None else (share * installed).round().int()
 
 
 def _draw_chance(shape: tuple[int, ...], generator: torch.Generator) -> Tensor:

@@ -2,8 +2,9 @@
 
 from typing import Annotated, Any, Literal
 
-from pydantic import BeforeValidator, Field, NonNegativeInt
+from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat
 
+from torchfleet.model.stations import Depot
 from torchfleet.model.tariff import Tariff
 from torchfleet.model.vehicle import Vehicle
 
@@ -37,6 +38,12 @@ class Fleet(Vehicle):
     """State of charge that no drive or discharge may go below."""
     plugs: PerZone | None = None
     """Installed plugs. Unset: the city's, or else one for eight vehicles and one in each zone."""
+    depots: tuple[Depot, ...] = ()
+    """The fleet's own stations. With any, unset `plugs` adds only the city's."""
+    grid_limit_kw: Annotated[
+        PositiveFloat | dict[str, PositiveFloat] | None, BeforeValidator(_named)
+    ] = None
+    """The most power that the fleet may draw; or limits by `fleet`, `each_station` and name."""
     two_way_share: float = Field(default=0.5, ge=0, le=1)
     """Share of each zone's plugs that can also discharge."""
     parking: PerZone | None = None

@@ -19,6 +19,27 @@ class StreetCosts:
     other_km: float  # empty drives that no zone shows: to plugs, and within a zone
     ride_stretch: float  # real durations over the city's travel times
     patience_minutes: float
+    staff_per_minute: float = 0.0  # of an empty drive, in car sharing
+    other_minutes: float = 0.0  # that those other drives take
+    # Where stations or the grid give less than the vehicles take:
+    charge_kw: float | None = None  # the usual power of a session before its taper
+    plugs: np.ndarray | None = None  # [zone]: how many of that power there is room for
+    peak_kw: float = np.inf  # the cap on the fleet's power that pays best under a demand charge
+
+    def fleet_at_the_plugs(self, fleet: Fleet) -> Fleet:
+        """`fleet` with plugs that are all alike, and as good together as the real ones."""
+        if self.plugs is None or self.charge_kw is None:
+            return fleet
+        # A vehicle on a slow plug meets its taper later.
+        share = self.charge_kw / fleet.charge_kw
+        knee = fleet.taper_from + (1 - fleet.taper_from) * (1 - share) / (1.000001 - fleet.taper_to)
+        return fleet.replace(
+            plugs=tuple(self.plugs.tolist()),
+            depots=(),
+            charge_kw=self.charge_kw,
+            taper_from=min(knee, 0.99),
+            taper_to=min(fleet.taper_to / share, 1.0),
+        )
 
     def rules(self, city: City, fleet: Fleet, horizon: int) -> dict[str, Any]:
         """The fields of `Network` that these costs change. No drive outlasts `horizon` steps."""
@@ -28,10 +49,12 @@ class StreetCosts:
         trips = city.training.demand.sum(0) + 1e-9
         # A step's requests are all known as it begins, which stands for half a step of waiting.
         patience = max(self.patience_minutes - city.step_minutes / 2, fleet.patience_minutes)
+        staff = self.staff_per_minute
         return {
             "drive_steps": whole_steps(minutes / city.step_minutes, trips, horizon),
             "drive_levels": np.ceil(levels * LEVEL_PARTS) / LEVEL_PARTS,
-            "serve_cost": fleet.cost_per_km * km,
+            "serve_cost": fleet.cost_per_km * km + staff * self.other_minutes,
+            "relocate_cost": fleet.cost_per_km * city.distance_km + staff * city.travel_minutes,
             "patience_steps": int(patience // city.step_minutes),
         }
 

@@ -24,6 +24,10 @@ class Tariff(Settings):
     """Selling price over buying price, where `sell` is unset."""
     per: Literal["kwh", "minute"] = "kwh"
     """What the prices are for: a kWh at the meter, or a minute on the plug."""
+    demand_charge_per_kw: float = Field(default=0.0, ge=0)
+    """Billed once a period, on the fleet's highest mean power in any one step of it."""
+    demand_period_days: int = Field(default=30, ge=1, le=366)
+    """That period. Each day bears its share of the charge."""
 
     @model_validator(mode="after")
     def _check_profiles(self) -> Self:
@@ -38,12 +42,12 @@ class Tariff(Settings):
         if self.buy is None and market is not None:
             buy = market
         else:
-            buy = _by_step(TIME_OF_USE if self.buy is None else self.buy, steps)
-        sell = self.sell_share * buy if self.sell is None else _by_step(self.sell, steps)
+            buy = by_step(TIME_OF_USE if self.buy is None else self.buy, steps)
+        sell = self.sell_share * buy if self.sell is None else by_step(self.sell, steps)
         return buy, np.broadcast_to(sell, buy.shape)
 
 
-def _by_step(profile: Profile, steps: int) -> np.ndarray:
+def by_step(profile: Profile, steps: int) -> np.ndarray:
     """The mean of a daily profile over each step."""
     values = np.atleast_1d(np.asarray(profile, dtype=float))
     return np.asarray(np.repeat(values, steps).reshape(steps, -1).mean(axis=1))

@@ -3,8 +3,12 @@
 import torch
 from torch import Tensor
 
+from torchfleet.model.city import City
+from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Observation
 from torchfleet.street.dispatch.guidance import Guidance, Weights
+from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.zone_model import street_costs
 
 # Where training on the street starts, and what a controller without a trained tail uses.
 VALUED = Weights(
@@ -30,6 +34,12 @@ VALUED = Weights(
     valued_relocation=0.3,
     valued_charge=0.95,
 )
+
+
+def valued_weights(past: City, fleet: Fleet | None, replay: ReplaySettings | None) -> Weights:
+    """`VALUED`, with the cap on power that pays best under the fleet's demand charge."""
+    costs = street_costs(past, fleet, replay)
+    return VALUED if costs is None else VALUED._replace(peak_kw=float(costs.peak_kw))
 
 
 def guidance_of(

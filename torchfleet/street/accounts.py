@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from torchfleet.model.tariff import Tariff
 from torchfleet.street import records as r
 from torchfleet.street.day import Day
 
@@ -39,17 +40,30 @@ def metered(day: Day) -> Metered:
         minutes = (log["end"] - log["start"]) * (log["kwh"] != 0)
         billed_buying, billed_selling = total(minutes, r.CHARGE), total(minutes, r.DISCHARGE)
     buy, sell = day.prices
-    factor = network.zone_price_factor.numpy()
     return Metered(
         bought_kwh=bought,
         sold_kwh=sold,
-        cost=billed_buying * buy[:, None] * factor,
-        revenue=billed_selling * sell[:, None] * factor,
+        cost=billed_buying * buy,
+        revenue=billed_selling * sell,
     )
 
 
+def peak_kw(day: Day) -> float:
+    """The fleet's highest mean power from the grid in any step of a finished day."""
+    meters = metered(day)
+    drawn = (meters.bought_kwh - meters.sold_kwh).sum(1).max()
+    return max(float(drawn) * 60 / day.office.network.step_minutes, 0.0)
+
+
+def demand_costs(peaks: np.ndarray, tariff: Tariff) -> np.ndarray:
+    """`[day]`: each day's share of the charge on its period's peak, given the days' `peaks`."""
+    period = np.arange(len(peaks)) // tariff.demand_period_days
+    highest = np.array([peaks[period == one].max() for one in period])
+    return highest * tariff.demand_charge_per_kw / tariff.demand_period_days
+
+
 def accounts(day: Day) -> dict[str, float]:
-    """`net`, `profit`, and their parts.
+    """`net`, `profit`, and their parts, before any demand charge.
 
     Profit has the zone model's headings, whose `service_cost` counts waiting by whole steps within
     the fleet's own patience. Net counts every minute of waiting instead, and each lost rider once.
@@ -62,11 +76,14 @@ def accounts(day: Day) -> dict[str, float]:
     waited = np.where(is_served, rides["picked_up"], requests["deadline"]) - requests["minute"]
 
     patient_from = requests["deadline"] - office.settings.patience_minutes
+    patient_from = np.maximum(patient_from, requests["minute"])
     unassigned = np.fmin(rides["assigned"], requests["deadline"]) - patient_from
     patience_steps = fleet.patience_minutes // network.step_minutes
     steps_waited = (unassigned // network.step_minutes).clip(0, patience_steps)
     spaces = np.inf if network.parking is None else network.parking.numpy()
     is_plugged = np.isin(log["task"], (r.CHARGE, r.DISCHARGE))
+    is_empty = np.isin(log["task"], (r.RELOCATE, r.RETURN, r.TO_PLUG))
+    staff_cost = office.settings.staff_cost * (log["end"] - log["start"])[is_empty].sum()
     money = {
         "fares": requests["fare"][is_served].sum(),
         "v2g_revenue": meters.revenue.sum(),
@@ -77,11 +94,11 @@ def accounts(day: Day) -> dict[str, float]:
         "service_cost": network.wait_cost * steps_waited.sum() + lost_cost,
         "overflow_cost": network.overflow_cost * (day.standing - spaces).clip(0).sum(),
     }
-    profit = sum(money[name] for name in EARNED) - sum(money[name] for name in PAID)
+    profit = sum(money[name] for name in EARNED) - sum(money[name] for name in PAID) - staff_cost
     waiting_cost = fleet.wait_cost_per_minute * waited.sum()
     net = profit + money["service_cost"] - waiting_cost - lost_cost
     totals = {"net": net, "profit": profit, **money}
-    totals |= {"waiting_cost": waiting_cost, "lost_cost": lost_cost}
+    totals |= {"staff_cost": staff_cost, "waiting_cost": waiting_cost, "lost_cost": lost_cost}
     return {name: float(value) for name, value in totals.items()}
 
 

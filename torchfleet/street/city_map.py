@@ -9,6 +9,7 @@ from torchfleet.data.places.geometry import DETOUR, flat_map, km_per_degree
 from torchfleet.data.roads.atlas import OFF_MAP, atlas_of
 from torchfleet.data.timeline.clock import hour_of_steps
 from torchfleet.model.city import City
+from torchfleet.model.sites import Sites
 from torchfleet.street import records as r
 from torchfleet.street.physics import TOP_SPEED, drive_kwh
 from torchfleet.street.places import STANDS_PER_PLACE, draw_places
@@ -35,8 +36,8 @@ def positions(spots: np.ndarray) -> np.ndarray:
 class CityMap:
     """The streets of a city as its training days show them, whatever the seed of a replay."""
 
-    def __init__(self, city: City, plugs: np.ndarray) -> None:
-        """`plugs[zone]` are installed at each zone's centre."""
+    def __init__(self, city: City, sites: Sites, allowed: np.ndarray) -> None:
+        """`allowed[kind of vehicle, station]` says who may use which of the `sites`."""
         self.city = city
         centres = zone_map_km(city)
         apart = np.linalg.norm(centres[:, None] - centres, axis=2)
@@ -64,9 +65,13 @@ class CityMap:
         ]
         places["stake"] = self._stakes()
 
-        self.stations = np.zeros(city.zones, r.STATION)
-        self.stations["at"] = self.spots(self.centres, np.arange(city.zones))
-        self.stations["plugs"] = plugs
+        listed = sites.stations
+        self.stations = np.zeros(len(listed), r.STATION)
+        self.stations["at"] = self.spots(self.project(listed.lat_lon, listed.zone), listed.zone)
+        self.stations["plugs"] = listed.plugs
+        self.stations["two_way_plugs"] = sites.two_way_plugs
+        self.stations["power_kw"] = listed.power_kw
+        self.stations["limit_kw"] = sites.limit_kw
         pace = city.travel_minutes / np.maximum(city.distance_km, SAME_SPOT_KM)
         self.streets = r.Streets(
             side_km=float(self.centres.max() + margin),
@@ -75,21 +80,24 @@ class CityMap:
             routes=self._routes(),
             places=places,
             stands=stands,
-            nearest_station=np.full(len(places), -1),
+            may_use=allowed,
+            nearest_station=np.full((len(allowed), len(places)), -1),
         )
-        self._station_km = self._km_between(places["centre"], self.stations["at"])
-        self.streets.nearest_station[:] = self.nearest_stations(plugs)
-
-    def nearest_stations(self, plugs: np.ndarray) -> np.ndarray:
-        """`[place]`: the nearest station that has any of `plugs[station]`, or -1."""
-        working = np.flatnonzero(plugs > 0)
-        if not len(working):
-            return np.full(len(self.places), -1)
-        return working[self._station_km[:, working].argmin(1)]
+        km = self._km_between(places["centre"], self.stations["at"])
+        for kind, usable in enumerate(allowed & (listed.plugs > 0)):
+            if usable.any():
+                self.streets.nearest_station[kind] = np.where(usable, km, np.inf).argmin(1)
 
     def stations_at(self, spots: np.ndarray) -> np.ndarray:
-        """The station that a vehicle at each of `spots` is at, if it is at one."""
-        return spots["zone"]
+        """The station that each of `spots` is at or nearest to, within its zone."""
+        at = self.stations["at"]
+        station = np.zeros(len(spots), int)
+        for zone in np.unique(spots["zone"]):
+            here, there = spots["zone"] == zone, np.flatnonzero(at["zone"] == zone)
+            if self.stations["plugs"][there].any():
+                there = there[self.stations["plugs"][there] > 0]
+            station[here] = there[KDTree(positions(at[there])).query(positions(spots[here]))[1]]
+        return station
 
     def spots(self, xy: np.ndarray, zone: np.ndarray) -> np.ndarray:
         """The `SPOT`s at `xy[spot, 2]`, each in the nearest place of its `zone`."""

@@ -12,6 +12,7 @@ from torchfleet.street.dispatch.office import Office
 from torchfleet.street.driving import Scene, end_drives
 from torchfleet.street.events import play_events
 from torchfleet.street.following import Habits
+from torchfleet.street.power import FLEET, PLUGGED, table_of_use
 from torchfleet.street.riders import lognormal
 from torchfleet.street.rounds import LOG_PER_VEHICLE, play_rounds
 
@@ -32,7 +33,7 @@ class Day:
         prices: tuple[np.ndarray, np.ndarray],
         rng: np.random.Generator,
     ) -> None:
-        """`prices` are those of buying and of selling power, each `[step]`."""
+        """`prices` are those of buying and of selling power, each `[step, station]`."""
         self.office = office
         self.date = day
         self.vehicles = vehicles
@@ -161,17 +162,10 @@ class Day:
     def _open(self) -> np.ndarray:
         return np.flatnonzero(self.rides["fate"][self._window(self.now)] == r.OPEN)
 
-    def _in_use(self) -> np.ndarray:
-        """`Scene.in_use`."""
-        cars, stations = self.vehicles, len(self.office.map.stations)
-        charging = np.bincount(cars["station"][cars["task"] == r.CHARGE], minlength=stations)
-        selling = np.bincount(cars["station"][cars["task"] == r.DISCHARGE], minlength=stations)
-        return np.stack([charging + selling, selling], 1)
-
     def _give_up_plugs(self, plugs: np.ndarray) -> None:
         """Where others have taken plugs that the fleet was on, its fullest vehicles come off."""
         cars = self.vehicles
-        excess = self._in_use()[:, 0] - plugs
+        excess = table_of_use(cars, len(plugs))[:FLEET, PLUGGED].astype(int) - plugs
         for station in np.flatnonzero(excess > 0):
             is_plugged = np.isin(cars["task"], (r.CHARGE, r.DISCHARGE))
             there = np.flatnonzero(is_plugged & (cars["station"] == station))
@@ -197,7 +191,9 @@ class Day:
             requests=self.requests[window],
             rides=self.rides[window],
             stations=stations,
-            in_use=self._in_use(),
+            in_use=table_of_use(self.vehicles, len(stations)),
+            limit_kw=office.sites.fleet_limit_kw if briefing is None else briefing.limit_kw,
+            riders_walk=office.terms.walk_km > 0,
             travel_noise=lognormal(office.settings.travel_noise, len(self.vehicles), self._rng),
             log=np.empty(room, r.ACTIVITY),
             logged=np.zeros(1, int),
@@ -206,8 +202,7 @@ class Day:
             play_events(scene, habits, on_arrival, self.now, end)
             self._keep_log(scene)
         else:
-            rounds = max(1, round(60 * (end - self.now) / office.settings.round_seconds))
-            times = np.linspace(self.now, end, rounds + 1)
+            times = np.linspace(self.now, end, office.settings.rounds_in(end - self.now) + 1)
             turn = 0
             while turn < len(times):
                 turn = play_rounds(scene, habits, briefing, times, turn)

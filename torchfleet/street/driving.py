@@ -12,11 +12,12 @@ from torchfleet.street.physics import (
     kwh_after_charging,
     kwh_after_discharging,
 )
+from torchfleet.street.power import PLUGGED, SELLING, admits, grant, spare_kw, wanted_kw
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import part_way, way
+from torchfleet.street.travel import part_way, straight_km, way
 
-# The columns of `Scene.in_use`.
-PLUGGED, SELLING = range(2)
+WALK_MINUTES_PER_KM = 15.0  # of a straight line
+_REGRANT = 0.15  # share by which a grant must be off before it is changed
 
 
 class Scene(NamedTuple):
@@ -29,7 +30,9 @@ class Scene(NamedTuple):
     requests: np.ndarray  # `REQUEST`: those that are open at some time in the step, oldest first
     rides: np.ndarray  # `RIDE`, of the same
     stations: np.ndarray  # `STATION`
-    in_use: np.ndarray  # [station, plugged or selling]
+    in_use: np.ndarray  # as `power` describes it
+    limit_kw: float  # of the whole fleet
+    riders_walk: bool  # to a parked vehicle, as in car sharing
     travel_noise: np.ndarray  # [vehicle]: factors on the times of drives to places and plugs
     log: np.ndarray  # room for the step's `ACTIVITY`
     logged: np.ndarray  # [1]: how much of it is used
@@ -37,18 +40,22 @@ class Scene(NamedTuple):
 
 @inner
 def serve(scene: Scene, index: int, rider: int, now: float) -> None:
-    """Fetch a rider, and carry them to their destination."""
+    """Fetch a rider or wait for them, and carry them to their destination."""
     car, request, ride = scene.vehicles[index], scene.requests[rider], scene.rides[rider]
     stop(scene, index, now)
     ride.fate = r.LEFT_STRANDED
     ride.vehicle = index
     ride.assigned = now
     car.estimate_noise = ride.estimate_noise
-    km, expected = way(scene.streets, scene.step, car.at, request.pickup)
-    _drive(scene, index, r.PICKUP, request.pickup, km, expected, expected * ride.pickup_noise)
+    if scene.riders_walk:
+        meter(scene, index, now + WALK_MINUTES_PER_KM * straight_km(car.at, request.pickup))
+        car.due = car.since
+    else:
+        km, expected = way(scene.streets, scene.step, car.at, request.pickup)
+        _drive(scene, index, r.PICKUP, request.pickup, km, expected, expected * ride.pickup_noise)
     if car.task == r.STRANDED:
         return
-    ride.picked_up = car.until
+    ride.picked_up = car.since
     expected = request.expected_minutes
     _drive(scene, index, r.SERVE, request.dropoff, request.km, expected, ride.minutes)
     if car.task != r.STRANDED:
@@ -116,6 +123,7 @@ def stop(scene: Scene, index: int, now: float) -> None:
     else:
         meter(scene, index, now)
     if car.task == r.CHARGE or car.task == r.DISCHARGE:
+        grant(scene.in_use, car, 0.0)
         scene.in_use[car.station, PLUGGED] -= 1
         scene.in_use[car.station, SELLING] -= car.task == r.DISCHARGE
     if car.task != r.STRANDED:
@@ -161,25 +169,52 @@ def meter(scene: Scene, index: int, now: float) -> None:
 
 @allocating
 def admit_queues(scene: Scene, now: float) -> None:
-    """Give free plugs to the vehicles that have queued longest."""
+    """Give spare power to the vehicles on plugs, and free plugs to those that queued longest."""
     vehicles = scene.vehicles
+    _share_power(scene, now)
     waiting, since, count = np.empty(len(vehicles), np.int64), np.empty(len(vehicles)), 0
     for index in range(len(vehicles)):
         car = vehicles[index]
-        if car.task == r.QUEUE and _has_free_plug(scene, car.station):
+        if car.task == r.QUEUE and _admits(scene, car, r.CHARGE):
             waiting[count], since[count] = index, car.queued_at
             count += 1
     for rank in np.argsort(since[:count]):
         car = vehicles[waiting[rank]]
-        if _has_free_plug(scene, car.station):
+        if _admits(scene, car, r.CHARGE):
             stop(scene, waiting[rank], now)
             car.order.task = r.CHARGE
             _plug_in(scene, waiting[rank], now)
 
 
 @inner
-def _has_free_plug(scene: Scene, station: int) -> bool:
-    return scene.in_use[station, PLUGGED] < scene.stations[station].plugs
+def _share_power(scene: Scene, now: float) -> None:
+    """Where power is limited, take back what tapers leave unused, and pass it on."""
+    for raising in (False, True):
+        for index in range(len(scene.vehicles)):
+            car = scene.vehicles[index]
+            if car.task != r.CHARGE:
+                continue
+            if min(scene.limit_kw, scene.stations[car.station].limit_kw) == np.inf:
+                continue
+            change = _on_offer(scene, car, kwh_standing(scene.charger, car, now)) - car.granted_kw
+            if (change if raising else -change) > _REGRANT * car.granted_kw:
+                meter(scene, index, now)
+                grant(scene.in_use, car, car.granted_kw + change)
+
+
+@inner
+def _on_offer(scene: Scene, car: Any, kwh: float) -> float:
+    """The power that a vehicle on a plug could have."""
+    station = scene.stations[car.station]
+    spare = spare_kw(scene.in_use, car.station, station, scene.limit_kw)
+    return min(wanted_kw(scene.charger, car, station, car.task, kwh), car.granted_kw + spare)
+
+
+@inner
+def _admits(scene: Scene, car: Any, task: int) -> bool:
+    station = scene.stations[car.station]
+    wanted = wanted_kw(scene.charger, car, station, task, car.kwh)
+    return admits(scene.in_use, car.station, station, scene.limit_kw, wanted)
 
 
 @inner
@@ -187,12 +222,13 @@ def _plug_in(scene: Scene, index: int, now: float) -> None:
     """Take a plug or join its queue. Nobody queues to sell, so that order may lapse."""
     car = scene.vehicles[index]
     task, car.order.task = car.order.task, r.STAY
-    is_free = _has_free_plug(scene, car.station)
+    is_free = _admits(scene, car, task)
     is_two_way = scene.in_use[car.station, SELLING] < scene.stations[car.station].two_way_plugs
     may_sell = is_two_way and car.kwh > car.floor_kwh
     if is_free and (task == r.CHARGE or (task == r.DISCHARGE and may_sell)):
         car.task = task
         car.plugged_at = now
+        grant(scene.in_use, car, _on_offer(scene, car, car.kwh))
         scene.in_use[car.station, PLUGGED] += 1
         scene.in_use[car.station, SELLING] += task == r.DISCHARGE
     elif task == r.CHARGE:

@@ -8,6 +8,7 @@ from torchfleet.street import records as r
 from torchfleet.street.compiled import inner
 from torchfleet.street.driving import Scene, fetch_plug, relocate, serve
 from torchfleet.street.physics import drive_kwh
+from torchfleet.street.power import PLUGGED
 from torchfleet.street.travel import way
 
 
@@ -33,11 +34,13 @@ def follow_order(scene: Scene, habits: Habits, index: int, now: float) -> bool:
         if _try_to_move(scene, habits, index, r.RELOCATE, stand, now):
             return True
     elif task == r.CHARGE or task == r.DISCHARGE:
-        fetch_plug(scene, index, task, target, now)
+        chosen = _station_in(scene, car, target)
+        if chosen >= 0:
+            fetch_plug(scene, index, task, chosen, now)
         if car.task != r.STAY:
             return True
 
-    station = scene.streets.nearest_station[car.at.place]
+    station = scene.streets.nearest_station[car.kind, car.at.place]
     if habits.plugs_open and station >= 0 and _spare_kwh(scene, habits, car, car.at) < 0:
         car.rescues += 1
         fetch_plug(scene, index, r.CHARGE, station, now)
@@ -75,6 +78,25 @@ def go_back(scene: Scene, habits: Habits, index: int, now: float) -> bool:
 
 
 @inner
+def _station_in(scene: Scene, car: Any, zone: int) -> int:
+    """The station of a zone at which a vehicle would soonest have charged, or -1."""
+    chosen, least = -1, np.inf
+    for index in range(len(scene.stations)):
+        station = scene.stations[index]
+        if station.at.zone != zone or not scene.streets.may_use[car.kind, index]:
+            continue
+        km, minutes = way(scene.streets, scene.step, car.at, station.at)
+        session = 30 * car.battery_kwh / min(station.power_kw, car.charge_kw)
+        is_taken = scene.in_use[index, PLUGGED] >= station.plugs
+        minutes += session * (1 + is_taken)
+        if km == 0 and not is_taken:
+            return index
+        if minutes < least:
+            chosen, least = index, minutes
+    return chosen
+
+
+@inner
 def _try_to_move(
     scene: Scene, habits: Habits, index: int, task: int, goal: Any, now: float
 ) -> bool:
@@ -91,7 +113,7 @@ def _try_to_move(
 def _spare_kwh(scene: Scene, habits: Habits, car: Any, spot: Any) -> float:
     """The charge that a vehicle could use up, and still get from `spot` to a plug."""
     spare = car.kwh - car.floor_kwh
-    station = scene.streets.nearest_station[spot.place]
+    station = scene.streets.nearest_station[car.kind, spot.place]
     if station < 0:
         return spare
     km, _ = way(scene.streets, scene.step, spot, scene.stations[station].at)

@@ -35,7 +35,7 @@ def next_morning(office: Office, yesterday: np.ndarray) -> np.ndarray:
     """
     cars = yesterday.copy()
     day_minutes = office.network.steps * office.network.step_minutes
-    station = office.map.streets.nearest_station[cars["at"]["place"]]
+    station = office.map.streets.nearest_station[cars["kind"], cars["at"]["place"]]
     towed = (cars["task"] == r.STRANDED) & (station >= 0)
     cars["at"][towed] = office.map.stations["at"][station[towed]]
 

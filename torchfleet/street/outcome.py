@@ -1,7 +1,7 @@
 """What a replay leaves behind: tables of trips, activities and grid load, and the accounts."""
 
 from collections.abc import Iterable
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, fields, replace
 from datetime import date
 from pathlib import Path
 from typing import Any
@@ -10,7 +10,7 @@ import numpy as np
 import polars as pl
 
 from torchfleet.street import records as r
-from torchfleet.street.accounts import accounts, metered
+from torchfleet.street.accounts import Metered, accounts, demand_costs, metered, peak_kw
 from torchfleet.street.day import Day
 from torchfleet.support.storage import PathLike, replacing
 
@@ -64,7 +64,17 @@ class Replay:
             "queue_minutes_per_vehicle": car["queue_minutes"],
             "rescues": int(self.vehicles["rescues"].sum()),
             "stranded": int(self.vehicles["stranded"].sum()),
+            "demand_cost": money["demand_cost"],
+            "staff_cost": money["staff_cost"],
+            "vehicle_types": self._by_type(),
         }
+
+    def _by_type(self) -> dict[str, dict[str, float]]:
+        """For each vehicle type its number, and the mean day of one of them."""
+        means = pl.col("served", "fares", "km", "driven_kwh", "charged_kwh", "queue_minutes").mean()
+        types = self.vehicles.sort("type").group_by("type_name", maintain_order=True)
+        rows = types.agg(pl.col("vehicle").n_unique().alias("vehicles"), means).to_dicts()
+        return {row.pop("type_name"): row for row in rows}
 
     def save(self, folder: PathLike) -> None:
         """Write each table to `folder` as a Parquet file of its name."""
@@ -89,8 +99,9 @@ _KM = {
 
 def collect(played: Iterable[Day]) -> Replay:
     """The tables of finished days."""
-    parts = []
+    parts, peaks = [], []
     for day in played:
+        peaks.append(peak_kw(day))
         log = day.activities
         log = log[np.lexsort((log["end"], log["start"], log["vehicle"]))]
         tables = (
@@ -101,7 +112,10 @@ def collect(played: Iterable[Day]) -> Replay:
             _table(**accounts(day)),
         )
         parts.append([_dated(table, day.date, day.office.city.timezone) for table in tables])
-    return Replay(*(pl.concat(tables) for tables in zip(*parts, strict=True)))
+    replay = Replay(*(pl.concat(tables) for tables in zip(*parts, strict=True)))
+    demand_cost = pl.Series(demand_costs(np.array(peaks), day.office.fleets[0].tariff))
+    billed = pl.col("net", "profit") - demand_cost
+    return replace(replay, accounts=replay.accounts.with_columns(billed, demand_cost=demand_cost))
 
 
 def _dated(table: pl.DataFrame, day: date, timezone: str) -> pl.DataFrame:
@@ -154,6 +168,8 @@ def _trips(day: Day) -> pl.DataFrame:
 
 def _activities(day: Day, log: np.ndarray) -> pl.DataFrame:
     end = day.office.map.lat_lon(log["to"])
+    stations = tuple(day.office.sites.stations.names)
+    at_station = np.isin(log["task"], (r.TO_PLUG, r.QUEUE, r.CHARGE, r.DISCHARGE))
     return _table(
         vehicle=log["vehicle"].astype(np.int32),
         activity=_named(r.TASKS, log["task"]),
@@ -164,11 +180,14 @@ def _activities(day: Day, log: np.ndarray) -> pl.DataFrame:
         battery_change_kwh=log["kwh"],
         lat=end[:, 0],
         lon=end[:, 1],
+        station=_named(stations, log["station"]).set(pl.Series(~at_station), None),
     )
 
 
 def _vehicles(day: Day, log: np.ndarray) -> pl.DataFrame:
     cars = day.vehicles
+    is_served = day.rides["fate"] == r.SERVED
+    carried_by = day.rides["vehicle"][is_served]
 
     def total(values: np.ndarray, *tasks: int) -> np.ndarray:
         return np.bincount(log["vehicle"], values * np.isin(log["task"], tasks), len(cars)) + 0.0
@@ -189,11 +208,16 @@ def _vehicles(day: Day, log: np.ndarray) -> pl.DataFrame:
         queue_minutes=total(log["end"] - log["start"], r.QUEUE),
         rescues=cars["rescues"].astype(np.int32),
         stranded=cars["task"] == r.STRANDED,
+        type_name=_named(tuple(day.office.settings.type_names), cars["kind"]),
+        served=np.bincount(carried_by, minlength=len(cars)),
+        fares=np.bincount(carried_by, day.requests["fare"][is_served], len(cars)) + 0.0,
     )
 
 
 def _grid_load(day: Day) -> pl.DataFrame:
-    network, meters = day.office.network, metered(day)
+    network = day.office.network
+    in_zone = day.office.sites.stations.zone[:, None] == np.arange(network.zones)
+    meters = Metered(*(by_station @ in_zone for by_station in metered(day)))
     step, zone = np.indices((network.steps, network.zones)).reshape(2, -1)
     return _table(
         minute=step * network.step_minutes,

@@ -71,12 +71,14 @@ def power_share(charger: Charger, charge: float) -> float:
 
 @inner
 def kwh_after_charging(charger: Charger, car: Any, minutes: float) -> float:
-    """The compiled twin of `Vehicle.charge_after`, for a `VEHICLE`."""
+    """The twin of `Vehicle.charge_after` for a `VEHICLE`, which takes no more than its grant."""
     rate = car.charge_kw * charger.charge_efficiency / car.battery_kwh / 60
     charge = car.kwh / car.battery_kwh
-    flat = min(max((charger.taper_from - charge) / rate, 0.0), minutes)
-    charge += rate * flat
     fall = max((1 - charger.taper_to) / (1 - charger.taper_from), 1e-9)
+    granted = min(car.granted_kw / car.charge_kw, 1.0)
+    knee = charger.taper_from + (1 - granted) / fall  # where the taper falls below the grant
+    flat = min(max((knee - charge) / (granted * rate), 0.0), minutes)
+    charge += granted * rate * flat
     tapering = -np.expm1(-rate * fall * (minutes - flat)) / fall
     return min(charge + power_share(charger, charge) * tapering, 1.0) * car.battery_kwh
 
@@ -84,7 +86,7 @@ def kwh_after_charging(charger: Charger, car: Any, minutes: float) -> float:
 @inner
 def kwh_after_discharging(charger: Charger, car: Any, minutes: float) -> float:
     """What is left in a `VEHICLE` that sells for `minutes`, or until it reaches its floor."""
-    given = charger.discharge_kw * minutes / 60 / charger.discharge_efficiency
+    given = car.granted_kw * minutes / 60 / charger.discharge_efficiency
     return max(car.kwh - given, min(car.kwh, car.floor_kwh))
 
 
@@ -105,16 +107,18 @@ def vehicle_types(city: City, fleet: Fleet, settings: ReplaySettings) -> list[tu
             raise InputError(f"{city.name}: a case fixes its own vehicles. Remove replay.vehicles.")
         fleet = _fleet_of_case(city)
     plain = Body(auxiliary_kw=fleet.auxiliary_kw)
-    scale = fleet.kwh_per_km / _traction_per_km(physics_of(plain, fleet.battery_kwh), city)
+    usual_traction = _traction_per_km(physics_of(plain, fleet.battery_kwh), city)
     types = []
     for kind in settings.vehicles:
         own = fleet.replace(
             **kind.model_dump(include={"battery_kwh", "charge_kw"}, exclude_none=True)
         )
         car = physics_of(kind.body or plain, own.battery_kwh)
-        if kind.body is None:
-            for force in ("rolling", "drag", "braking"):
-                car[force] *= scale
+        scale = fleet.kwh_per_km / usual_traction if kind.body is None else 1.0
+        if kind.kwh_per_km is not None:
+            scale = kind.kwh_per_km / _traction_per_km(car, city)
+        for force in ("rolling", "drag", "braking"):
+            car[force] *= scale
         own = own.replace(
             kwh_per_km=_traction_per_km(car, city), auxiliary_kw=float(car["auxiliary_kw"])
         )

@@ -52,6 +52,8 @@ STATION = _record(
     at=SPOT,
     plugs=int,  # those that the fleet may use in this step, the ones it is on included
     two_way_plugs=int,
+    power_kw=float,  # of one plug
+    limit_kw=float,  # of all together
     buy_price=float,
     sell_price=float,
 )
@@ -71,6 +73,7 @@ REQUEST = _record(
 # What an operator knows of a vehicle.
 STATUS = _record(
     at=SPOT,  # where it is, or where its ride ends
+    kind=int,
     task=int,
     bound_for=int,  # the place it relocates to, or the station it uses or drives to
     free_in=float,  # an estimate of the minutes until its ride ends
@@ -122,6 +125,7 @@ VEHICLE = _record(
     battery_kwh=float,
     floor_kwh=float,
     charge_kw=float,
+    granted_kw=float,  # on a plug
     rolling=float,
     drag=float,
     braking=float,
@@ -161,4 +165,5 @@ class Streets(NamedTuple):
     routes: Routes  # where they apply, they take the place of `detour` and `pace`
     places: np.ndarray  # `PLACE`
     stands: np.ndarray  # `SPOT` [place, stand]: the place's centre, and then usual pickups in it
-    nearest_station: np.ndarray  # [place]; -1 if the city has no plug
+    may_use: np.ndarray  # [kind of vehicle, station]
+    nearest_station: np.ndarray  # [kind of vehicle, place], of those; -1 if there is none

@@ -65,6 +65,8 @@ def requests_of(
     requests["dropoff"] = city_map.spots(end, destination)
     requests["minute"] = minute
     requests["deadline"] = clock + settings.patience_minutes
+    if settings.service == "car_sharing":  # its riders look once, in the next round
+        requests["deadline"] = minute + city.step_minutes / settings.rounds_in(city.step_minutes)
     usual_km = city.distance_km[origin, destination]
     usual_fare = city.fare[step, origin, destination]
     requests["km"] = np.where(trips.distance_km > 0, trips.distance_km, usual_km)
@@ -90,9 +92,12 @@ def estimate_rides(
     end = requests["dropoff"]
     minutes = city_map.ride_minutes(requests, step)
     ride_kwh = np.max([drive_kwh(car, requests["km"], minutes) for car in cars], 0)
-    station = streets.nearest_station[end["place"]]
-    onward_km, _ = ways(streets, step, end.copy(), city_map.stations["at"][station])
-    onward_kwh = onward_km * (station >= 0) * city_map.cautious_kwh_per_km(cars)[step]
+    onward_km = np.zeros(len(requests))
+    for nearest in np.unique(streets.nearest_station, axis=0):  # whichever vehicle it gets
+        station = nearest[end["place"]]
+        km, _ = ways(streets, step, end.copy(), city_map.stations["at"][station])
+        onward_km = np.maximum(onward_km, km * (station >= 0))
+    onward_kwh = onward_km * city_map.cautious_kwh_per_km(cars)[step]
     requests["expected_minutes"] = minutes
     requests["need_kwh"] = ride_kwh + onward_kwh
 

@@ -79,6 +79,7 @@ def _catch_up(scene: Scene, habits: Habits, steered: bool, new_orders: bool, now
 def _report(scene: Scene, car: Any, now: float, status: Any) -> None:
     """Fill in what an operator knows of a vehicle: never how long its ride will really take."""
     status.at = car.at
+    status.kind = car.kind
     status.task = car.task
     status.bound_for = car.station
     status.free_in = 0.0

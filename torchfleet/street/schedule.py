@@ -87,5 +87,5 @@ class Schedule:
             vehicles = line_up(office, self.days.start[row].numpy(), stream("start"))
         else:
             vehicles = next_morning(office, before.vehicles)
-        prices = self.days.buy_price[row].numpy(), self.days.sell_price[row].numpy()
+        prices = office.prices(self.days.buy_price[row].numpy(), self.days.sell_price[row].numpy())
         return Day(office, date, vehicles, requests, rides.copy(), prices, stream("traffic"))

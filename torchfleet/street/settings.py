@@ -1,8 +1,8 @@
 """What a replay needs to know beyond the fleet: riders, traffic and the vehicles' bodies."""
 
-from typing import Any, Literal
+from typing import Any, Literal, Self
 
-from pydantic import Field, field_validator
+from pydantic import Field, field_validator, model_validator
 
 from torchfleet.support.settings import Settings, suggest
 
@@ -56,12 +56,18 @@ PRESETS = {
 class VehicleType(Settings):
     """One kind of vehicle in a replayed fleet."""
 
+    name: str | None = Field(default=None, min_length=1)
+    """What results and live tables call it. Unset: its preset's name, or `type 1` and so on."""
     body: Body | None = None
     """A preset's name, or its own physics. Unset: one that consumes what the fleet says."""
     battery_kwh: float | None = Field(default=None, gt=0)
     """Usable capacity. Unset: the fleet's."""
     charge_kw: float | None = Field(default=None, gt=0)
     """Power drawn from a plug before the taper. Unset: the fleet's."""
+    kwh_per_km: float | None = Field(default=None, gt=0)
+    """Consumption on the city's usual trips. Unset: its body's, or else the fleet's."""
+    barred_from: tuple[str, ...] = ()
+    """The names of stations that it may not use."""
     share: float = Field(default=1.0, gt=0)
     """Its weight in the mix."""
 
@@ -78,6 +84,12 @@ class ReplaySettings(Settings):
 
     vehicles: tuple[VehicleType, ...] = (VehicleType(),)
     """The mix of vehicle types. A preset's name stands for a type with that body."""
+    service: Literal["ride_hailing", "car_sharing"] = "ride_hailing"
+    """Whether vehicles fetch their riders, or riders walk to a parked vehicle and drive it."""
+    walk_km: float = Field(default=0.5, gt=0, le=10)
+    """In car sharing, how far in a straight line a rider will go for a vehicle."""
+    staff_cost_per_minute: float = Field(default=0.4, ge=0)
+    """In car sharing, the cost of each minute that a vehicle is driven empty."""
     dispatch: Literal["rounds", "on_arrival", "each_step"] = "rounds"
     """Who serves: one assignment a round, the nearest vehicle at once, or the policy's orders."""
     round_seconds: float = Field(default=30.0, ge=1, le=3600)
@@ -96,3 +108,31 @@ class ReplaySettings(Settings):
         if not kinds:
             raise ValueError("list at least one vehicle type.")
         return [{"body": kind} if isinstance(kind, str) else kind for kind in kinds]
+
+    @model_validator(mode="after")
+    def _check_together(self) -> Self:
+        if self.service == "car_sharing" and self.dispatch != "rounds":
+            raise ValueError("in car sharing riders choose their vehicles. Remove dispatch.")
+        given = [kind.name for kind in self.vehicles if kind.name]
+        if len(set(given)) < len(given):
+            raise ValueError("two vehicle types have the same name.")
+        return self
+
+    def rounds_in(self, minutes: float) -> int:
+        """How many rounds the dispatcher holds in so many minutes."""
+        return max(1, round(60 * minutes / self.round_seconds))
+
+    @property
+    def type_names(self) -> list[str]:
+        """A different name for each vehicle type."""
+        presets: dict[Body | None, str] = {body: name for name, body in PRESETS.items()}
+        bodies = [kind.body for kind in self.vehicles]
+        return [
+            kind.name or (bodies.count(kind.body) == 1 and presets.get(kind.body)) or f"type {at}"
+            for at, kind in enumerate(self.vehicles, 1)
+        ]
+
+    @property
+    def staff_cost(self) -> float:
+        """Of a minute of driving empty. A ride-hailing vehicle drives itself, or has its driver."""
+        return self.staff_cost_per_minute if self.service == "car_sharing" else 0.0

@@ -36,9 +36,10 @@ class Steering:
         self._days_on_device = days.to(device)
         pickups = days.demand.sum(3).double()
         self._pickups = pickups.where(days.observed[..., None], torch.nan).numpy()
-        dispatch = self._office.settings.dispatch
-        self._in_rounds = dispatch == "rounds" and not getattr(policy, "sends_nearest", False)
-        self._policy_serves = dispatch == "each_step"
+        settings = self._office.settings
+        sends_nearest = getattr(policy, "sends_nearest", False) and not self._office.terms.walk_km
+        self._in_rounds = settings.dispatch == "rounds" and not sends_nearest
+        self._policy_serves = settings.dispatch == "each_step"
 
     def play(self, advance: Callable[[float], None] = lambda days: None) -> None:
         """Play every step, the days side by side on as many threads as torch has."""
@@ -59,7 +60,7 @@ class Steering:
         """The policy's guidance. If it has none, its action is handed out to the vehicles."""
         if isinstance(self._policy, list):
             return Guidance(self._policy)
-        free_plugs = self._days.free_plugs[:, step].numpy()
+        free_plugs = self._days.free_plugs[:, step].minimum(self._office.network.plugs).numpy()
         calls = [day.roll_call(free) for day, free in zip(self._played, free_plugs, strict=True)]
         rosters, riders, plugs = map(list, zip(*calls, strict=True))
         observation = self._observe(step, rosters, riders, plugs)
@@ -97,12 +98,10 @@ class Steering:
         )
 
     def _stations(self, step: int, row: int) -> np.ndarray:
-        days = self._days
-        return self._office.stations(
-            free_plugs=days.free_plugs[row, step].numpy(),
-            buy=float(days.buy_price[row, step]),
-            sell=float(days.sell_price[row, step]),
-        )
+        share = self._days.free_share
+        free = self._office.sites.free_plugs(None if share is None else share[row, step].numpy())
+        buy, sell = self._played[row].prices
+        return self._office.stations(free, buy[step], sell[step])
 
     def _brief(
         self, step: int, row: int, stations: np.ndarray, guidance: Guidance | None

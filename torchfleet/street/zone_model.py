@@ -5,7 +5,7 @@ import logging
 import numpy as np
 import torch
 
-from torchfleet.data.fingerprint import city_fingerprint
+from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.days import days_of
@@ -14,8 +14,8 @@ from torchfleet.model.network import Network
 from torchfleet.model.street_costs import StreetCosts
 from torchfleet.street import records as r
 from torchfleet.street.day import Day
-from torchfleet.street.dispatch.guidance import Weights
 from torchfleet.street.dispatch.office import Office
+from torchfleet.street.grid_plan import best_cap, plugs_alike
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
 
@@ -50,7 +50,7 @@ def street_costs(
     if not is_taught(city, fleet):
         return None
     settings = settings.replace(dispatch="rounds")
-    key = city_fingerprint(past), fleet.model_dump_json(), settings.model_dump_json()
+    key = _identity(past), fleet.model_dump_json(), settings.model_dump_json()
     if key not in _measured:
         if len(_measured) >= _REMEMBERED:
             del _measured[next(iter(_measured))]
@@ -65,21 +65,43 @@ def latest_days(past: City, requests: int, most: int) -> City:
     return past.select(slice(-count, None))
 
 
+def _identity(past: City) -> str:
+    """The city's fingerprint, with the parts that only the street reads."""
+    assert past.trips is not None
+    stations = [] if past.stations is None else vars(past.stations).values()
+    some_trips = vars(past.trips[:: 1 + len(past.trips) // 1000]).values()
+    return fingerprint(city_fingerprint(past), past.roads is None, *stations, *some_trips)
+
+
 def _measure(past: City, fleet: Fleet, settings: ReplaySettings) -> StreetCosts:
     """The costs of good practice: the dispatcher with its default weights."""
     plain = build_network(past, fleet)
     days = days_of(latest_days(past, _TEACHING_REQUESTS, _TEACHING_DAYS), plain, fleet)
     schedule = Schedule(Office(past, fleet, settings, plain), days, 0, torch.device("cpu"))
-    played = list(schedule.play(Weights()))
+    cap, played = best_cap(schedule, fleet)
 
     drives = np.concatenate([day.activities for day in played])
+    rides = np.concatenate([day.rides for day in played])
+    served = max(int((rides["fate"] == r.SERVED).sum()), 1)
+    unseen = np.concatenate([_unseen_drives(day) for day in played])
     pickups = drives[drives["task"] == r.PICKUP]
+    pickup_minutes = _by_step_and_zone(past, pickups, pickups["end"] - pickups["start"])
+    patience_minutes = settings.patience_minutes
+    if settings.service == "car_sharing":
+        pickup_minutes[:] = np.nansum(rides["picked_up"] - rides["assigned"]) / served
+        patience_minutes = 0.0
+    charge_kw, plugs = plugs_alike(schedule.office, drives[drives["task"] == r.CHARGE], cap)
     costs = StreetCosts(
-        pickup_minutes=_by_step_and_zone(past, pickups, pickups["end"] - pickups["start"]),
+        pickup_minutes=pickup_minutes,
         pickup_km=_by_step_and_zone(past, pickups, pickups["km"]),
-        other_km=sum(map(_unseen_km, played)) / max(len(pickups), 1),
+        other_km=unseen["km"].sum() / served,
+        other_minutes=(unseen["end"] - unseen["start"]).sum() / served,
         ride_stretch=_ride_stretch(past, played),
-        patience_minutes=settings.patience_minutes,
+        patience_minutes=patience_minutes,
+        staff_per_minute=settings.staff_cost,
+        charge_kw=charge_kw,
+        plugs=plugs,
+        peak_kw=cap,
     )
     _warn_of_long_steps(past, costs)
     return costs
@@ -97,14 +119,14 @@ def _by_step_and_zone(city: City, pickups: np.ndarray, values: np.ndarray) -> np
     return mean[np.arange(city.steps) * city.step_minutes // 60]
 
 
-def _unseen_km(day: Day) -> float:
-    """The empty kilometres of a day that neither fetch a rider nor relocate to another zone."""
+def _unseen_drives(day: Day) -> np.ndarray:
+    """The empty drives of a day that neither fetch a rider nor relocate to another zone."""
     drives = day.activities
     drives = drives[np.lexsort((drives["start"], drives["vehicle"]))]
     stays_in_zone = drives["to"]["zone"] == np.roll(drives["to"]["zone"], 1)
     is_unseen = np.isin(drives["task"], (r.TO_PLUG, r.RETURN))
     is_unseen |= (drives["task"] == r.RELOCATE) & stays_in_zone
-    return float(drives["km"][is_unseen].sum())
+    return drives[is_unseen]
 
 
 def _ride_stretch(city: City, played: list[Day]) -> float:

@@ -9,7 +9,7 @@ import torch
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
-from torchfleet.model.days import Days, days_of, plugs_for_fleet
+from torchfleet.model.days import Days, days_of, free_share, plugs_for_fleet
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.support.devices import DeviceLike, choose_device, seeded
@@ -62,6 +62,9 @@ class DaySampler:
         if drawn is not None:
             free = plugs_for_fleet(drawn.free_plugs, self.city, self.network)
             days = replace(
-                days, demand=drawn.demand.int(), free_plugs=free.expand_as(days.free_plugs)
+                days,
+                demand=drawn.demand.int(),
+                free_plugs=free.expand_as(days.free_plugs),
+                free_share=free_share(drawn.free_plugs, self.city),
             )
         return days.to(self.network.device)

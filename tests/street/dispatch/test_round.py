@@ -152,8 +152,8 @@ def test_a_relocation_is_cut_short_for_a_rider_on_its_way():
     ("policy", "minutes", "east_km", "fleet", "reason"),
     [
         (Stay(), [1], [40], {}, "no_vehicle_near"),
-        (Stay(), [1], [1], {"start_charge": 0.06, "plugs": 0}, "low_charge"),
-        (Reactive(), [1], [1], {"start_charge": 0.06, "plugs": 0}, "low_charge"),
+        (Stay(), [1], [1], {"start_charge": 0.04, "plugs": 0}, "low_charge"),
+        (Reactive(), [1], [1], {"start_charge": 0.04, "plugs": 0}, "low_charge"),
         (Stay(), [1, 1], [1.5, -2], {}, "others_served_first"),
         (Valuing([(0,), (-900,)]), [1], [1], {}, "declined"),
     ],

@@ -1,5 +1,7 @@
 """Charging stations from a list, and the zones they serve."""
 
+from collections import Counter
+
 import numpy as np
 import polars as pl
 
@@ -8,19 +10,21 @@ from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.places.geometry import nearest
 from torchfleet.data.settings import DataSettings
 from torchfleet.model.city import City
+from torchfleet.model.stations import Stations
 from torchfleet.support.errors import InputError
 from torchfleet.tables.reader import Table, open_tables
 from torchfleet.tables.tally import Tally
 
 POSITION = ("station_lat", "station_lon")
 REACH_KM = 2.0  # a station farther than this from every trip serves another town
+SLOW_KW = 7.2  # of a Level 2 plug whose power is not listed
 
 _ELECTRIC = "elec|^ev$"
 _CLOSED = ["p", "t", "planned", "closed", "removed", "temporarily unavailable"]
 
 
 def read_stations(settings: DataSettings, tally: Tally) -> pl.DataFrame:
-    """Open electric stations: `station_lat`, `station_lon`, `plugs`, `station`, `station_alias`."""
+    """Open electric stations: `station_lat`, `station_lon`, `plugs`, names, power and price."""
     tables = open_tables(settings.chargers, [STATIONS], settings.reading)
     stations = pl.concat(_usable(table, settings.fast_plugs_only, tally) for table in tables)
     if not len(stations):
@@ -67,7 +71,26 @@ def _usable(table: Table, fast_only: bool, tally: Tally) -> pl.DataFrame:
             "each row is one plug.",
         )
         rows = rows.with_columns(plugs=1)
-    return rows.select(*POSITION, pl.col("plugs").cast(pl.Int64), "station", "station_alias")
+    slow_plugs = pl.col("slow_plugs").fill_null(0) if "slow_plugs" in counted else pl.lit(0)
+    if not table.has("station_kw"):
+        table.say("default station_kw", _no_power(table, counted), warning=False)
+    return rows.select(
+        *POSITION,
+        pl.col("plugs").cast(pl.Int64),
+        "station",
+        "station_alias",
+        *(
+            (pl.col(role) if table.has(role) else pl.lit(None)).cast(pl.Float64).alias(role)
+            for role in ("station_kw", "station_price")
+        ),
+        slow=pl.min_horizontal(slow_plugs, "plugs").cast(pl.Int64),
+    )
+
+
+def _no_power(table: Table, counted: list[str]) -> str:
+    slow = f"slow plugs give {SLOW_KW:g} kW and the others" if "slow_plugs" in counted else "plugs"
+    advice = table.advice("station_kw")
+    return f"has no column for station_kw, so {slow} give what a vehicle takes.{advice}"
 
 
 def _lists_each_plug(rows: pl.DataFrame) -> bool:
@@ -93,8 +116,8 @@ def zones_at(name: str, lat_lon: np.ndarray, city: City) -> np.ndarray:
     return np.where(km <= REACH_KM, ends["zone"].to_numpy()[near], -1)
 
 
-def plugs_by_zone(name: str, stations: pl.DataFrame, city: City, tally: Tally) -> np.ndarray:
-    """`[zone]` plugs of the stations within the city."""
+def stations_in(name: str, stations: pl.DataFrame, city: City, tally: Tally) -> Stations:
+    """The stations within the city. Fast and slow plugs at one address are two of them."""
     stations = stations.with_columns(
         zone=zones_at(name, stations.select(POSITION).to_numpy(), city)
     )
@@ -104,5 +127,32 @@ def plugs_by_zone(name: str, stations: pl.DataFrame, city: City, tally: Tally) -
         raise InputError(
             f"{name}: no station is within {REACH_KM:g} km of a trip, around {lat:.2f}, {lon:.2f}."
         )
-    plugs = np.bincount(stations["zone"].to_numpy(), stations["plugs"].to_numpy(), city.zones)
-    return plugs.astype(np.int32)
+    listed_kw = pl.when(pl.col("station_kw") > 0).then("station_kw")
+    is_mixed = pl.col("slow") < pl.col("plugs")
+    slow_kw = pl.when(is_mixed).then(SLOW_KW).otherwise(listed_kw.fill_null(SLOW_KW))
+    fast = stations.with_columns(pl.col("plugs") - pl.col("slow"), kw=listed_kw.fill_null(np.inf))
+    slow = stations.with_columns(plugs="slow", kw=slow_kw)
+    rows = (
+        pl.concat([fast, slow])
+        .filter(pl.col("plugs") > 0)
+        .group_by(*POSITION, "zone", "kw", "station_price", maintain_order=True)
+        .agg(pl.col("plugs").sum(), name=pl.coalesce("station", "station_alias").first())
+    )
+    return Stations(
+        names=_distinct(rows["name"].fill_null("station").to_list()),
+        lat_lon=rows.select(POSITION).to_numpy().copy(order="C"),
+        zone=rows["zone"].to_numpy().astype(np.int64),
+        plugs=rows["plugs"].to_numpy().astype(np.int64),
+        power_kw=rows["kw"].to_numpy().copy(),
+        price=rows["station_price"].fill_null(np.nan).to_numpy().copy(),
+    )
+
+
+def _distinct(names: list[str]) -> list[str]:
+    """`names`, with a number after each repeat."""
+    seen: Counter[str] = Counter()
+    distinct = []
+    for name in names:
+        seen[name] += 1
+        distinct.append(name if seen[name] == 1 else f"{name} ({seen[name]})")
+    return distinct

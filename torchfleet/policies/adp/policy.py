@@ -26,7 +26,7 @@ from torchfleet.policies.adp.street_trial import StreetTrial
 from torchfleet.policies.adp.values import Values
 from torchfleet.policies.adp.warm_start import warm_start
 from torchfleet.policies.base import layout_of, require_layout
-from torchfleet.policies.guiding import VALUED, guidance_of
+from torchfleet.policies.guiding import guidance_of, valued_weights
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.simulate.trail import Trail
@@ -102,7 +102,8 @@ class ADP(ListsDrives, TrainedOnSamples):
             resumed, carried = self._resume(run, network)
             if not resumed:
                 self._begin(sampler, batch)
-                self._street = None if trial is None else StreetRecord()
+                weights = valued_weights(past, fleet, replay)
+                self._street = None if trial is None else StreetRecord(weights)
             advance(1 + len(self._curve))
             while (done := len(self._curve)) < self.rounds:
                 days = sampler.draw(batch, self.name, done)
@@ -211,7 +212,7 @@ class ADP(ListsDrives, TrainedOnSamples):
         street, days = self._street, trial.judging_days
         assert street is not None
         assert self._values is not None
-        outcome = trial.play(self._guiding, [VALUED], days)[0]
+        outcome = trial.play(self._guiding, [street.weights], days)[0]
         score = outcome.score(trial.standard(days))
         street.checked_rounds.append(len(self._curve))
         street.curve.append(float(outcome.net.mean()))
@@ -226,7 +227,7 @@ class ADP(ListsDrives, TrainedOnSamples):
         assert street is not None
         self._values, self._best = self._best, None
         with progress(f"Tuning {self.name} on the street", 1) as advance:
-            street.weights = trial.tune(self._guiding, VALUED, self.street_days, advance)
+            street.weights = trial.tune(self._guiding, street.weights, self.street_days, advance)
             outcome = trial.play(self._guiding, [street.weights], trial.verdict_days)[0]
             standard = trial.standard(trial.verdict_days)
         street.net = float(outcome.net.mean())

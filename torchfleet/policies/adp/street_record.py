@@ -1,9 +1,9 @@
 """What training found on the street."""
 
+import math
 from dataclasses import asdict, dataclass, field, replace
 from typing import Any
 
-from torchfleet.policies.guiding import VALUED
 from torchfleet.street.dispatch.guidance import Weights
 
 
@@ -11,7 +11,7 @@ from torchfleet.street.dispatch.guidance import Weights
 class StreetRecord:
     """Net a day on training days, and the dispatcher's weights that came of it."""
 
-    weights: Weights = VALUED
+    weights: Weights
     checked_rounds: list[int] = field(default_factory=list)
     curve: list[float] = field(default_factory=list)  # after each of those rounds
     best_round: int = 0
@@ -34,7 +34,8 @@ class StreetRecord:
 
     def to_plain(self) -> dict[str, Any]:
         """What JSON can hold."""
-        return asdict(self) | {"weights": self.weights._asdict()}
+        finite = {name: one for name, one in self.weights._asdict().items() if math.isfinite(one)}
+        return asdict(self) | {"weights": finite}
 
     @classmethod
     def from_plain(cls, values: dict[str, Any]) -> "StreetRecord":

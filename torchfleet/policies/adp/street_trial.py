@@ -12,8 +12,9 @@ from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
+from torchfleet.model.tariff import Tariff
 from torchfleet.street import records as r
-from torchfleet.street.accounts import accounts
+from torchfleet.street.accounts import accounts, demand_costs, peak_kw
 from torchfleet.street.day import Day
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.dispatch.office import Office
@@ -43,6 +44,7 @@ class Outcome(NamedTuple):
     net: np.ndarray  # [day]
     served: np.ndarray  # [zone]
     requested: np.ndarray  # [zone]
+    peak_kw: float = 0.0
 
     def worst_share(self, errors: float) -> float:
         """The lowest share served in any zone, each being moved by so many standard `errors`."""
@@ -95,6 +97,7 @@ class StreetTrial:
         office = Office(past, fleet, settings.replace(dispatch="rounds"), on_cpu)
         days = days_of(recent, on_cpu, fleet, seed)
         self._schedule = Schedule(office, days, seed, network.device)
+        self._tariff = fleet.tariff
         self._chained = chained
         self._rng = np.random.default_rng(seed)
         self._standard: dict[tuple[int, ...], Outcome] = {}
@@ -127,7 +130,7 @@ class StreetTrial:
             for row in rows:
                 before = self._play(guiding, candidates, [row] * len(candidates), before)
                 days.append([_outcome(day) for day in before])
-            return [_joined(list(own)) for own in zip(*days, strict=True)]
+            return [_joined(list(own), self._tariff) for own in zip(*days, strict=True)]
         plays = [(weights, row) for weights in candidates for row in rows]
         outcomes = []
         for first in range(0, len(plays), self._schedule.batch):
@@ -135,7 +138,7 @@ class StreetTrial:
             played = self._play(guiding, [one for one, _ in batch], [row for _, row in batch])
             outcomes += [_outcome(day) for day in played]
         starts = range(0, len(plays), len(rows))
-        return [_joined(outcomes[first : first + len(rows)]) for first in starts]
+        return [_joined(outcomes[at : at + len(rows)], self._tariff) for at in starts]
 
     def tune(
         self, guiding: Guiding, start: Weights, days: int, advance: Callable[[float], None]
@@ -182,12 +185,14 @@ def _outcome(day: Day) -> Outcome:
         net=np.array([accounts(day)["net"]]),
         served=np.bincount(zone[day.rides["fate"] == r.SERVED], minlength=zones),
         requested=np.bincount(zone, minlength=zones),
+        peak_kw=peak_kw(day),
     )
 
 
-def _joined(days: list[Outcome]) -> Outcome:
+def _joined(days: list[Outcome], tariff: Tariff) -> Outcome:
+    charges = demand_costs(np.array([day.peak_kw for day in days]), tariff)
     return Outcome(
-        net=np.concatenate([day.net for day in days]),
+        net=np.concatenate([day.net for day in days]) - charges,
         served=np.sum([day.served for day in days], 0),
         requested=np.sum([day.requested for day in days], 0),
     )

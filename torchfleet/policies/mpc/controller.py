@@ -1,6 +1,7 @@
 """What the three controllers share: plan over a future, act on its first step, and start again."""
 
 import logging
+import math
 import time
 from abc import abstractmethod
 from collections.abc import Callable, Sequence
@@ -25,7 +26,7 @@ from torchfleet.model.sizes import as_trained
 from torchfleet.model.state import Action
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy, forecaster_or_default, layout_of, require_layout
-from torchfleet.policies.guiding import VALUED, guidance_of
+from torchfleet.policies.guiding import VALUED, guidance_of, valued_weights
 from torchfleet.policies.mpc.caution import cautious_drives, cautious_network, charge_worth
 from torchfleet.policies.mpc.framing import frame, in_city_plugs
 from torchfleet.policies.mpc.worth import vehicle_worth
@@ -135,6 +136,8 @@ class Controller(BasePolicy):
             self._adp.values_for(network)
         self._layout, self._facts["seed"] = layout_of(network), seed
         has_prices = self.solver == "prices" and is_taught(past, fleet)
+        peak_kw = valued_weights(past, fleet, replay).peak_kw
+        self._facts["peak_kw"] = peak_kw if peak_kw < math.inf else None
         self._facts["guides"] = has_prices and (self._adp is None or self._adp.knows_the_street)
         self._arrays = {} if past.plugs is None else {"city_plugs": past.plugs}
         if self.travel_quantile is not None:
@@ -161,7 +164,8 @@ class Controller(BasePolicy):
             return None
         planned, days = self._planned(observation), len(observation.requests)
         standard = Guidance([Weights()] * days)
-        weights = VALUED if self._adp is None else self._adp.street_weights
+        untuned = VALUED._replace(peak_kw=self._facts["peak_kw"] or math.inf)
+        weights = untuned if self._adp is None else self._adp.street_weights
         if weights is None:  # values did not pay when the tail was trained
             return standard
         problem = self.look_ahead(planned)

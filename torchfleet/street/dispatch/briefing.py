@@ -25,6 +25,8 @@ class Terms(NamedTuple):
     wait_cost_per_minute: float
     lost_penalty: float
     patience_minutes: float
+    walk_km: float  # in car sharing; 0 if vehicles fetch their riders
+    staff_per_minute: float  # of an empty drive
     step_minutes: float
     charger: Charger
 
@@ -38,6 +40,7 @@ class Briefing(NamedTuple):
     steers: bool  # whether the dispatcher also charges and relocates, or only serves
     sells: bool
     cautious_kwh_per_km: float
+    limit_kw: float  # of the whole fleet
     stations: np.ndarray  # `STATION`
     expected: np.ndarray  # [place]: requests within the weights' horizon
     within_reach: np.ndarray  # [place]: the share of its riders that its centre is near enough to

@@ -5,33 +5,30 @@ of the vehicle's time. A vehicle stays while that is positive, and sets out when
 repays the drive and the queue. One that is low on charge goes whatever it costs.
 """
 
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating, inner
-from torchfleet.street.dispatch.briefing import CHARGE_POINTS, Briefing, ahead
+from torchfleet.street.dispatch.briefing import Briefing, ahead
 from torchfleet.street.dispatch.market import Market, home_of, need, spare_kwh
+from torchfleet.street.dispatch.plugs import (
+    BUYING,
+    SELLING,
+    TOP,
+    WHOLE_FLEET,
+    Plugs,
+    survey_plugs,
+    wait_minutes,
+)
 from torchfleet.street.physics import power_share
 from torchfleet.street.records import Streets
 from torchfleet.street.travel import way
 
-_TOP = CHARGE_POINTS - 1
-_BUYING, _SELLING = range(2)
 _FULL = 0.98
 _MOST_LOW = 0.3  # of a battery: however long trips are, a vehicle with more to spare is not low
 _EMPTIER = 0.2  # state of charge by which a vehicle must be emptier to take over a plug
-
-
-class Plugs(NamedTuple):
-    """The stations in one round."""
-
-    gain: np.ndarray  # [buying or selling, station, charge point]: of the best session from there
-    need: np.ndarray  # [station]: the worth of one more vehicle in its place
-    booked: np.ndarray  # [station]: vehicles on its plugs, in its queue or on their way
-    selling: np.ndarray  # [station]: those of them that discharge
-    emptiest_waiting: np.ndarray  # [station]: the lowest state of charge in its queue
 
 
 @allocating
@@ -47,7 +44,7 @@ def manage_plugs(
 
     Returns `[vehicle]`: what would be lost by giving it a rider instead.
     """
-    plugs = _survey_plugs(briefing, market, fleet)
+    plugs = survey_plugs(briefing, market, fleet)
     least_charge = briefing.weights.least_charge
     unplugging_cost = np.zeros(len(fleet))
     idle, charges, count = np.empty(len(fleet), np.int64), np.empty(len(fleet)), 0
@@ -55,15 +52,16 @@ def manage_plugs(
         car = fleet[index]
         charge = car.kwh / car.battery_kwh
         if car.task == r.CHARGE or car.task == r.DISCHARGE or car.task == r.QUEUE:
-            way_round = _SELLING if car.task == r.DISCHARGE else _BUYING
-            to_come = ahead(plugs.gain[way_round, car.bound_for], _TOP * charge)
+            way_round = SELLING if car.task == r.DISCHARGE else BUYING
+            to_come = ahead(plugs.gain[way_round, car.bound_for], TOP * charge)
             has_just_begun = car.task == r.CHARGE and charge < least_charge
-            if has_just_begun or (way_round == _BUYING and _is_low(streets, briefing, car)):
+            if has_just_begun or (way_round == BUYING and _is_low(streets, briefing, car)):
                 unplugging_cost[index] = np.inf
             elif to_come <= 0 or _should_make_way(briefing, plugs, car):
                 orders[index].task = r.STAY
-                plugs.booked[car.bound_for] -= 1
-                plugs.emptiest_waiting[car.bound_for] = np.inf
+                for row in (car.bound_for, WHOLE_FLEET):
+                    plugs.booked[row] -= 1
+                    plugs.emptiest_waiting[row] = np.inf
             else:
                 unplugging_cost[index] = to_come
         elif car.task == r.STAY or car.task == r.RELOCATE:
@@ -88,6 +86,8 @@ def _should_make_way(briefing: Briefing, plugs: Plugs, car: Any) -> bool:
     """Whether a vehicle on a plug is done, or would better leave it to one in the queue."""
     charge = car.kwh / car.battery_kwh
     emptiest = plugs.emptiest_waiting[car.bound_for]
+    if plugs.booked[WHOLE_FLEET] > plugs.room[WHOLE_FLEET]:
+        emptiest = min(emptiest, plugs.emptiest_waiting[WHOLE_FLEET])
     if car.task == r.DISCHARGE:
         return emptiest < np.inf or car.kwh <= car.floor_kwh + briefing.terms.trip_kwh
     is_slow = power_share(briefing.terms.charger, charge) < briefing.weights.shared_power
@@ -104,7 +104,9 @@ def _choose_station(
     is_low = _is_low(streets, briefing, car)
     may_queue = power_share(terms.charger, charge + _EMPTIER) >= weights.shared_power
     km_price = terms.cost_per_km + terms.kwh_per_km * terms.kwh_cost
-    session_minutes = 60 * weights.least_charge * terms.battery_kwh / terms.charge_kw
+    stretch = 1 + weights.queue * may_queue
+    if plugs.booked[WHOLE_FLEET] >= stretch * plugs.room[WHOLE_FLEET] and not is_low:
+        return
     minute_price = market.minute_price
     staying = need(market, home_of(car), market.stock[home_of(car)])
     best = 0.0
@@ -114,24 +116,26 @@ def _choose_station(
 
     for index in range(len(briefing.stations)):
         station = briefing.stations[index]
-        task, gain = r.CHARGE, ahead(plugs.gain[_BUYING, index], _TOP * charge)
+        if not streets.may_use[car.kind, index]:
+            continue
+        task, gain = r.CHARGE, ahead(plugs.gain[BUYING, index], TOP * charge)
         may_sell = plugs.selling[index] < station.two_way_plugs and not is_low
         if briefing.sells and may_sell and plugs.booked[index] < station.plugs:
-            selling_gain = ahead(plugs.gain[_SELLING, index], _TOP * charge)
+            selling_gain = ahead(plugs.gain[SELLING, index], TOP * charge)
             if selling_gain > gain:
                 task, gain = r.DISCHARGE, selling_gain
-        is_nearest = index == streets.nearest_station[car.at.place]
-        room = station.plugs * (1 + weights.queue * may_queue)
+        is_nearest = index == streets.nearest_station[car.kind, car.at.place]
         if (gain <= 0 and not is_low) or (station.plugs == 0 and not (is_low and is_nearest)):
             continue
-        if plugs.booked[index] >= room and not is_low:
+        if plugs.booked[index] >= stretch * plugs.room[index] and not is_low:
             continue
         km, minutes = way(streets, briefing.step, car.at, station.at)
         if briefing.cautious_kwh_per_km * km > car.kwh - car.floor_kwh and not is_nearest:
             continue
-        ahead_in_line = max(plugs.booked[index] + 1 - station.plugs, 0)
-        minutes = max(minutes, session_minutes * ahead_in_line / max(station.plugs, 0.5))
-        gain -= km_price * km + minute_price * minutes
+        gain -= km_price * km + terms.staff_per_minute * minutes
+        gain -= minute_price * max(minutes, wait_minutes(plugs, index))
+        if is_low:  # it stays for its least charge, however slow or dear that is
+            gain -= minute_price * plugs.session_minutes[index] + plugs.session_bill[index]
         gain += weights.plug_place * (plugs.need[index] - staying)
         if gain > best:
             best = gain
@@ -140,53 +144,6 @@ def _choose_station(
 
     if order.task != r.CARRY_ON:
         plugs.booked[order.target] += 1
+        plugs.booked[WHOLE_FLEET] += 1
         plugs.selling[order.target] += order.task == r.DISCHARGE
         market.stock[home_of(car)] -= 1
-
-
-@allocating
-def _survey_plugs(briefing: Briefing, market: Market, fleet: np.ndarray) -> Plugs:
-    stations = len(briefing.stations)
-    plugs = Plugs(
-        gain=_session_gains(briefing, market.minute_price),
-        need=np.empty(stations),
-        booked=np.zeros(stations, np.int64),
-        selling=np.zeros(stations, np.int64),
-        emptiest_waiting=np.full(stations, np.inf),
-    )
-    for index in range(stations):
-        place = briefing.stations[index].at.place
-        plugs.need[index] = need(market, place, market.stock[place] + 1)
-    for car in fleet:
-        if car.task in (r.CHARGE, r.DISCHARGE, r.QUEUE, r.TO_PLUG):
-            plugs.booked[car.bound_for] += 1
-            plugs.selling[car.bound_for] += car.task == r.DISCHARGE
-        if car.task == r.QUEUE:
-            emptiest = min(plugs.emptiest_waiting[car.bound_for], car.kwh / car.battery_kwh)
-            plugs.emptiest_waiting[car.bound_for] = emptiest
-    return plugs
-
-
-@allocating
-def _session_gains(briefing: Briefing, minute_price: float) -> np.ndarray:
-    """`Plugs.gain` for the fleet's usual vehicle, which stops where going on would lose."""
-    terms, charger, worth = briefing.terms, briefing.terms.charger, briefing.kwh_worth
-    kwh = terms.battery_kwh / _TOP
-    gain = np.zeros((2, len(briefing.stations), CHARGE_POINTS))
-    for index in range(len(briefing.stations)):
-        station = briefing.stations[index]
-        for point in range(_TOP - 1, -1, -1):
-            bought = kwh / charger.charge_efficiency
-            minutes = 60 * bought / (terms.charge_kw * power_share(charger, (point + 0.5) / _TOP))
-            bill = station.buy_price * (minutes if charger.billed_by_minute else bought)
-            earned = kwh * (ahead(worth, point + 0.5) - charger.wear_per_kwh) - bill
-            further = gain[_BUYING, index, point + 1] + earned - minute_price * minutes
-            gain[_BUYING, index, point] = max(further, 0.0)
-        for point in range(1, CHARGE_POINTS if briefing.sells else 0):
-            sold = kwh * charger.discharge_efficiency
-            minutes = 60 * sold / charger.discharge_kw
-            revenue = station.sell_price * (minutes if charger.billed_by_minute else sold)
-            earned = revenue - kwh * (ahead(worth, point - 0.5) + charger.wear_per_kwh)
-            further = gain[_SELLING, index, point - 1] + earned - minute_price * minutes
-            gain[_SELLING, index, point] = max(further, 0.0)
-    return gain

@@ -119,7 +119,7 @@ def way_back(streets: Streets, step: int, spot: Any) -> tuple[float, float]:
 def spare_kwh(streets: Streets, briefing: Briefing, car: Any, spot: Any) -> float:
     """The charge that a vehicle could use up, and still get from `spot` to a plug."""
     spare = car.kwh - car.floor_kwh
-    station = streets.nearest_station[spot.place]
+    station = streets.nearest_station[car.kind, spot.place]
     if station < 0:
         return spare
     km, _ = way(streets, briefing.step, spot, briefing.stations[station].at)

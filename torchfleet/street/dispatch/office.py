@@ -5,9 +5,11 @@ from functools import cached_property
 
 import numpy as np
 
+from torchfleet.model.build import shared_plugs
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
+from torchfleet.model.sites import sites_of, station_named
 from torchfleet.street.city_map import CityMap, positions
 from torchfleet.street.dispatch.briefing import CHARGE_POINTS, Briefing, Terms
 from torchfleet.street.dispatch.demand import UsualDemand
@@ -19,8 +21,8 @@ from torchfleet.support.counts import apportion
 
 _CHARGES = np.linspace(0, 1, CHARGE_POINTS)
 _BLUR = 0.2  # of a usual trip's length: the distance over which zones' values mix at a border
-# A policy with only `act` keeps its own say over places and charge.
-_SERVE_ONLY = Weights(leaving=0.0, premium=0.0)
+# A policy with only `act` keeps its own say over places and charge, and turns nobody away.
+_SERVE_ONLY = Weights(rider=100.0, leaving=0.0, premium=0.0)
 
 
 class Office:
@@ -36,7 +38,8 @@ class Office:
         types = vehicle_types(city, fleet, settings)
         self.fleets = [own for own, _ in types]
         self.physics = [car for _, car in types]
-        self.map = CityMap(city, network.plugs.numpy())
+        self.sites = sites_of(city, fleet, shared_plugs(city, fleet, network.vehicles))
+        self.map = CityMap(city, self.sites, self._allowed_stations())
         self.terms = self._terms()
         self.cautious_kwh_per_km = self.map.cautious_kwh_per_km(self.physics)
         self._demand = UsualDemand(self.map)
@@ -75,14 +78,20 @@ class Office:
         unplanned = 2 * self._local_km * self.cautious_kwh_per_km.mean() / battery_kwh
         return safety + (1 - safety) * np.minimum(unplanned, 0.25)
 
-    def stations(self, free_plugs: np.ndarray, buy: float, sell: float) -> np.ndarray:
-        """The `STATION`s in a step with `free_plugs[zone]` and these prices."""
+    def prices(self, buy: np.ndarray, sell: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """`[step, station]`: buying and selling prices, on a day with the tariff's `[step]`."""
+        factor = self.network.zone_price_factor.numpy()[self.sites.stations.zone]
+        own, tariff = self.sites.own_price, self.fleets[0].tariff
+        buying = np.where(np.isnan(own), buy[:, None] * factor, own)
+        # A station with a price of its own never pays more than a share of that.
+        return buying, np.fmin(sell[:, None] * factor, tariff.sell_share * own)
+
+    def stations(self, free_plugs: np.ndarray, buy: np.ndarray, sell: np.ndarray) -> np.ndarray:
+        """The `STATION`s in a step with these plugs and prices, each `[station]`."""
         stations = self.map.stations.copy()
-        factor = self.network.zone_price_factor.numpy()
         stations["plugs"] = free_plugs
-        stations["two_way_plugs"] = self.network.two_way_plugs.numpy()
-        stations["buy_price"] = buy * factor
-        stations["sell_price"] = sell * factor
+        stations["buy_price"] = buy
+        stations["sell_price"] = sell
         return stations
 
     def brief(
@@ -121,6 +130,7 @@ class Office:
             steers=guidance is not None,
             sells=is_valued and self.terms.charger.discharge_kw > 0,
             cautious_kwh_per_km=float(self.cautious_kwh_per_km[step]),
+            limit_kw=min(self.sites.fleet_limit_kw, weights.peak_kw),
             stations=stations,
             expected=self._demand.expected(day, step, horizon, seen),
             within_reach=self._within_reach,
@@ -144,6 +154,16 @@ class Office:
         rise -= np.interp(shown - 0.05, levels, level_worth)
         per_kwh = rise / (0.1 * self.terms.battery_kwh)
         return np.maximum.accumulate(per_kwh[::-1])[::-1]
+
+    def _allowed_stations(self) -> np.ndarray:
+        """`[kind of vehicle, station]`."""
+        stations, kinds = self.sites.stations, self.settings.vehicles
+        allowed = np.ones((len(kinds), len(stations)), bool)
+        for index, kind in enumerate(kinds):
+            for name in kind.barred_from:
+                where = f"replay.vehicles.{index}.barred_from"
+                allowed[index, station_named(name, stations, where)] = False
+        return allowed
 
     def _terms(self) -> Terms:
         city, fleet = self.city, self.fleets[0]
@@ -174,6 +194,8 @@ class Office:
             wait_cost_per_minute=fleet.wait_cost_per_minute,
             lost_penalty=float(self.network.lost_penalty.mean()),
             patience_minutes=self.settings.patience_minutes,
+            walk_km=self.settings.walk_km * (self.settings.service == "car_sharing"),
+            staff_per_minute=self.settings.staff_cost,
             step_minutes=float(city.step_minutes),
             charger=Charger.of(fleet),
         )
@@ -182,7 +204,7 @@ class Office:
         """`[place]`: the share of its riders that a vehicle at its centre could reach in time."""
         places, streets = self.map.places, self.map.streets
         pace = streets.pace.diagonal(axis1=1, axis2=2).mean(0)[places["centre"]["zone"]]
-        reach_km = self.settings.patience_minutes / pace
+        reach_km = self.terms.walk_km * streets.detour or self.settings.patience_minutes / pace
         return np.minimum(CORE * (reach_km / (places["radius_km"] + 1e-9)) ** 2, 1.0)
 
     def _blurred_zones(self) -> np.ndarray:

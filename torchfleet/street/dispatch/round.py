@@ -9,6 +9,7 @@ from torchfleet.street.dispatch.charging import manage_plugs
 from torchfleet.street.dispatch.market import home_of, survey
 from torchfleet.street.dispatch.pairing import pair
 from torchfleet.street.dispatch.spreading import spread
+from torchfleet.street.dispatch.walking import walk_up
 from torchfleet.street.records import Streets
 
 
@@ -34,7 +35,10 @@ def dispatch(
     market = survey(streets, briefing, fleet, riders, now)
     if briefing.steers:
         unplugging_cost = manage_plugs(streets, briefing, market, fleet, tend_idle, orders)
-    reasons = pair(streets, briefing, market, fleet, riders, now, unplugging_cost, orders)
+    if briefing.terms.walk_km:
+        reasons = walk_up(briefing, fleet, riders, unplugging_cost, orders)
+    else:
+        reasons = pair(streets, briefing, market, fleet, riders, now, unplugging_cost, orders)
     if briefing.steers and tend_idle:
         _strike_out_served(market.stock, market.wanted, fleet, riders, orders)
         spread(streets, briefing, market, fleet, orders)

@@ -19,7 +19,7 @@ def spread(
     """Write the orders to relocate. Each move changes the stock that the next vehicle sees."""
     terms, weights, stock = briefing.terms, briefing.weights, market.stock
     km_price = terms.cost_per_km + terms.kwh_per_km * terms.kwh_cost
-    minute_price = weights.moving_time * market.minute_price
+    minute_price = weights.moving_time * market.minute_price + terms.staff_per_minute
     valued = np.empty(len(stock))
     one_more = np.empty(len(stock))
     for place in range(len(stock)):
