@@ -11,6 +11,12 @@ from torchfleet.policies.adp.street_trial import Outcome, StreetTrial
 from torchfleet.policies.guiding import VALUED
 
 CITY = tf.synthetic_city(zones=3, days=10, trips_per_day=900, step_minutes=20, test_days=2)
+# Fares from one zone are three times the others', which only values can tell.
+CITY = replace(
+    CITY,
+    fare=CITY.fare * np.array([1, 1, 3])[:, None],
+    trips=replace(CITY.trips, fare=CITY.trips.fare * np.array([1, 1, 3])[CITY.trips.origin]),
+)
 SHORT = tf.Fleet(vehicles=16, levels=16)
 QUICK = {"rounds": 4, "days_per_round": 12, "street_days": 0}
 
@@ -42,9 +48,11 @@ def test_a_controller_guides_by_its_own_prices(adp, forecaster):
     assert mpc.diagnostics()["fallbacks"] == 0
 
 
-def test_a_checkpoint_keeps_the_tuned_weights(forecaster, tmp_path):
-    tuned = tf.ADP(**QUICK | {"street_days": 16}).fit(CITY, SHORT, forecaster)
-    assert tuned.street_weights not in (None, VALUED)
+def test_tuning_mends_poor_weights_and_a_checkpoint_keeps_them(forecaster, tmp_path, monkeypatch):
+    choosy = VALUED._replace(busy_time=1.0)
+    monkeypatch.setattr(adp_module, "valued_weights", lambda *_: choosy)
+    tuned = tf.ADP(**QUICK | {"street_days": 48}).fit(CITY, SHORT, forecaster)
+    assert tuned.street_weights.busy_time < choosy.busy_time
     tuned.save(tmp_path / "adp.safetensors")
     assert net(tf.load_policy(tmp_path / "adp.safetensors")) == net(tuned)
 

@@ -14,6 +14,7 @@ from torchfleet.data.prepare import read_city
 from torchfleet.data.roads import hubs
 from torchfleet.live.dispatcher import Dispatcher
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.sites import sites_of
 from torchfleet.policies.standard import Standard
 from torchfleet.street.city_map import CityMap
 from torchfleet.street.replay import replay
@@ -42,8 +43,12 @@ def spots(city_map, lat_lon):
     return city_map.spots(city_map.project(lat_lon, zone), zone)
 
 
+def map_of(city):
+    return CityMap(city, sites_of(city, Fleet(), np.ones(4, int)), np.ones((1, 4), bool))
+
+
 def drives(city, starts, ends, step=0):
-    city_map = CityMap(city, np.ones(4))
+    city_map = map_of(city)
     ends = spots(city_map, starts), spots(city_map, ends)
     return ways(city_map.streets, np.full(len(starts), step), *ends)
 
@@ -72,12 +77,12 @@ def test_drives_between_junctions_equal_networkx_times_the_hours_traffic(city):
 def test_a_short_hop_and_a_drive_off_the_map_are_straight(city):
     ends = np.array([towns.place(2.9, 7), towns.place(14, 7)])
     km, _ = drives(city, [WEST_BANK] * 2, ends)
-    detour = CityMap(city, np.ones(4)).streets.detour
+    detour = map_of(city).streets.detour
     assert km == pytest.approx(detour * km_between(WEST_BANK, ends), rel=2e-3)
 
 
 def test_an_interrupted_drive_ends_on_its_route(city):
-    city_map, shares = CityMap(city, np.ones(4)), np.linspace(0, 1, 31)
+    city_map, shares = map_of(city), np.linspace(0, 1, 31)
     reached = along(city_map, WEST_BANK, EAST_BANK, shares)
     route = nx.shortest_path(TOWN, 32, 40, weight="travel_time")
     assert len(route) == 16
@@ -89,7 +94,7 @@ def test_an_interrupted_drive_ends_on_its_route(city):
 
 def test_it_does_so_where_only_some_junctions_are_hubs(tmp_path, monkeypatch):
     monkeypatch.setattr(hubs, "MAX_HUBS", 40)
-    city_map = CityMap(town_city(tmp_path), np.ones(4))
+    city_map = map_of(town_city(tmp_path))
     start, end = towns.place(2, 7), towns.place(6, 7)
     lat_lon = city_map.lat_lon(along(city_map, start, end, np.linspace(0, 1, 50)))
     assert lat_lon[[0, -1]] == pytest.approx(np.array([start, end]), abs=1e-5)
@@ -97,7 +102,7 @@ def test_it_does_so_where_only_some_junctions_are_hubs(tmp_path, monkeypatch):
 
 
 def test_a_vehicle_that_comes_from_off_the_map_joins_the_roads(city):
-    reached = along(CityMap(city, np.ones(4)), towns.place(14, 7), EAST_BANK, [0.1, 0.8])
+    reached = along(map_of(city), towns.place(14, 7), EAST_BANK, [0.1, 0.8])
     assert reached["hub"][0] == -1
     hub = city.roads.junction_lat_lon[city.roads.hubs[reached["hub"][1]]]
     assert hub == pytest.approx(towns.place(6, 7))

@@ -73,7 +73,7 @@ class Replay:
         """For each vehicle type its number, and the mean day of one of them."""
         means = pl.col("served", "fares", "km", "driven_kwh", "charged_kwh", "queue_minutes").mean()
         types = self.vehicles.sort("type").group_by("type_name", maintain_order=True)
-        rows = types.agg(pl.col("vehicle").n_unique().alias("vehicles"), means).to_dicts()
+        rows = types.agg((pl.len() // len(self.accounts)).alias("vehicles"), means).to_dicts()
         return {row.pop("type_name"): row for row in rows}
 
     def save(self, folder: PathLike) -> None:

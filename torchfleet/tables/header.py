@@ -7,7 +7,6 @@ from dataclasses import dataclass, field
 from torchfleet.support.errors import InputError
 from torchfleet.tables.advice import columns_option, listing
 from torchfleet.tables.layout import Layout
-from torchfleet.tables.names import plain as plain
 from torchfleet.tables.options import Options
 from torchfleet.tables.roles import NONE, Casting
 from torchfleet.tables.sheets import Sheet

@@ -111,8 +111,8 @@ def test_idle_vehicles_move_towards_the_forecast():
 
 def test_values_choose_the_rider_by_where_the_ride_ends():
     riders = [(2, 1, 10, 2), (2, 3, 10, 2)]
-    assert orders(Valuing([(5, 0), (5, 0)]), [2], riders)["request"][0] == "1"
-    assert orders(Valuing([(0, 5), (0, 5)]), [2], riders)["request"][0] == "2"
+    assert orders(Valuing([(50, 0), (50, 0)]), [2], riders)["request"][0] == "1"
+    assert orders(Valuing([(0, 50), (0, 50)]), [2], riders)["request"][0] == "2"
 
 
 def test_values_choose_the_rider_by_the_price_of_time_and_of_charge():

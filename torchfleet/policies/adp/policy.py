@@ -67,7 +67,7 @@ class ADP(ListsDrives, TrainedOnSamples):
     """Whether training starts from the hindsight prices of two sampled days."""
     midnight: Literal["terminal", "tomorrow"] = "terminal"
     """What values the fleet at the end of a day: the terminal value, or the day that follows."""
-    street_days: int = Field(default=96, ge=0)
+    street_days: int = Field(default=64, ge=0)
     """Training days replayed to tune the dispatcher's weights; fewer in a city of many trips."""
 
     _values: Values | None = None

@@ -33,7 +33,7 @@ _FIRST_STEP, _LAST_STEP = 0.45, 0.25  # of the weights' logarithms
 
 # The weights whose best values differ most from fleet to fleet.
 TUNED = (
-    *("rider", "busy_time", "needed", "busy_idling", "premium"),
+    *("rider", "busy_time", "needed", "busy_idling", "markup", "queue"),
     *("valued_time", "valued_destination", "valued_relocation", "valued_charge"),
 )
 
@@ -152,6 +152,7 @@ class StreetTrial:
         generations = days // (2 * _DIRECTIONS * each)
         centre = np.log([getattr(start, name) for name in TUNED])
         ranks = np.log(_DIRECTIONS + 0.5) - np.log(np.arange(1, _DIRECTIONS + 1))
+        path = []
         for size in np.geomspace(_FIRST_STEP, _LAST_STEP, generations):
             first = self._rng.integers(max(len(self._choosing_days) - each, 0) + 1)
             rows = self._choosing_days[first : first + each]
@@ -161,8 +162,15 @@ class StreetTrial:
             scores = [outcome.score(self.standard(rows)) for outcome in outcomes]
             best = np.argsort(scores)[::-1][:_DIRECTIONS]
             centre = np.average(tries[best], axis=0, weights=ranks)
+            path.append(centre)
             advance(1 / generations)
-        return _with(start, centre)
+        if not path:
+            return start
+        # The walk is noisy, so its second half is averaged, and must still beat the start.
+        finalists = [start, _with(start, np.mean(path[len(path) // 2 :], 0))]
+        standard = self.standard(self.judging_days)
+        outcomes = self.play(guiding, finalists, self.judging_days)
+        return finalists[int(np.argmax([outcome.score(standard) for outcome in outcomes]))]
 
     def _play(
         self,
