@@ -32,6 +32,14 @@ FIGURES = {
     "stranded": ("Stranded vehicles", ","),
     "profit": ("Profit a day", ",.0f"),
 }
+_OF_A_TYPE = {
+    "vehicles": ("Vehicles", ","),
+    "served": ("Riders", ",.1f"),
+    "fares": ("Fares", ",.0f"),
+    "km": ("km", ",.0f"),
+    "driven_kwh": ("kWh", ",.1f"),
+    "queue_minutes": ("Queue, min", ",.1f"),
+}
 _REASONS = {
     "no_vehicle_near": "No vehicle near",
     "low_charge": "Too little charge",
@@ -70,12 +78,26 @@ def lost_riders(street: Summaries) -> Table | None:
     return Table(["Riders lost a day", *header], rows)
 
 
+def vehicle_types(street: Summaries) -> Table | None:
+    """The mean day of one vehicle of each type. None if there is only one type."""
+    rows = [
+        [f"{name}, {kind}", *(number(one[key], form) for key, (_, form) in _OF_A_TYPE.items())]
+        for name, summary in street.items()
+        for kind, one in summary["vehicle_types"].items()
+    ]
+    header = ["A vehicle's day", *(label for label, _ in _OF_A_TYPE.values())]
+    return Table(header, rows) if len(rows) > len(street) else None
+
+
 def details(street: Summaries) -> Table:
     """The other figures, with a column for each policy."""
     rows = [
         [label, *(number(one[key], form) for one in street.values())]
         for key, (label, form) in FIGURES.items()
     ]
+    for key, label in (("demand_cost", "Demand charge a day"), ("staff_cost", "Staff a day")):
+        if any(one[key] for one in street.values()):
+            rows.append([label, *(number(one[key], ",.0f") for one in street.values())])
     profits = [(one["profit"], one["flow_accounts"]["profit"]) for one in street.values()]
     gaps = [(own - zones) / abs(zones) if zones else None for own, zones in profits]
     rows.append(["Profit in the zone model", *(number(zones, ",.0f") for _, zones in profits)])

@@ -57,6 +57,8 @@ def _street(result: dict[str, Any]) -> list[RenderableType]:
     ]
     if lost := street_table.lost_riders(street):
         parts += [Text(), _narrow(lost)]
+    if types := street_table.vehicle_types(street):
+        parts += [Text(), _narrow(types)]
     if sampled:
         days = len(next(iter(sampled.values()))["daily_net"])
         title = Text(f"\nOn the street, mean of {days} sampled day(s)")

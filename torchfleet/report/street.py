@@ -19,6 +19,8 @@ def earnings(street: Summaries, colour: Mapping[str, str]) -> Section | None:
     tables = [street_table.scores(street)]
     if lost := street_table.lost_riders(street):
         tables.append(lost)
+    if types := street_table.vehicle_types(street):
+        tables.append(types)
     note = "The test days, with single vehicles and riders; means of a day. " + street_table.NET
     drawn = _gains(street, colour)
     return Section("On the street", note, tables, drawn, remarks=street_table.remarks(street))
