@@ -16,7 +16,7 @@ class StreetCosts:
 
     pickup_minutes: np.ndarray  # [step, origin]
     pickup_km: np.ndarray  # [step, origin]
-    other_km: float  # empty drives that no zone shows: to plugs, and within a zone
+    other_km: float  # other empty drives within a zone, such as to its plugs
     ride_stretch: float  # real durations over the city's travel times
     patience_minutes: float
     staff_per_minute: float = 0.0  # of an empty drive, in car sharing

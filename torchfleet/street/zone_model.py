@@ -83,8 +83,10 @@ def _measure(past: City, fleet: Fleet, settings: ReplaySettings) -> StreetCosts:
     drives = np.concatenate([day.activities for day in played])
     rides = np.concatenate([day.rides for day in played])
     served = max(int((rides["fate"] == r.SERVED).sum()), 1)
-    unseen = np.concatenate([_unseen_drives(day) for day in played])
-    pickups = drives[drives["task"] == r.PICKUP]
+    # To the zone model, a drive across a border is a relocation, which it counts itself.
+    local = np.concatenate([_within_zones(day) for day in played])
+    pickups = local[local["task"] == r.PICKUP]
+    unseen = local[np.isin(local["task"], (r.TO_PLUG, r.RETURN, r.RELOCATE))]
     pickup_minutes = _by_step_and_zone(past, pickups, pickups["end"] - pickups["start"])
     patience_minutes = settings.patience_minutes
     if settings.service == "car_sharing":
@@ -119,14 +121,12 @@ def _by_step_and_zone(city: City, pickups: np.ndarray, values: np.ndarray) -> np
     return mean[np.arange(city.steps) * city.step_minutes // 60]
 
 
-def _unseen_drives(day: Day) -> np.ndarray:
-    """The empty drives of a day that neither fetch a rider nor relocate to another zone."""
-    drives = day.activities
-    drives = drives[np.lexsort((drives["start"], drives["vehicle"]))]
-    stays_in_zone = drives["to"]["zone"] == np.roll(drives["to"]["zone"], 1)
-    is_unseen = np.isin(drives["task"], (r.TO_PLUG, r.RETURN))
-    is_unseen |= (drives["task"] == r.RELOCATE) & stays_in_zone
-    return drives[is_unseen]
+def _within_zones(day: Day) -> np.ndarray:
+    """The activities of a day that end in the zone where they began."""
+    log = day.activities
+    log = log[np.lexsort((log["start"], log["vehicle"]))]
+    is_first = log["vehicle"] != np.roll(log["vehicle"], 1)
+    return log[is_first | (log["to"]["zone"] == np.roll(log["to"]["zone"], 1))]
 
 
 def _ride_stretch(city: City, played: list[Day]) -> float:
