@@ -4,10 +4,12 @@ from dataclasses import replace
 
 import numpy as np
 import pytest
+from rich.console import Console
 
 from tests.planning.instances import PLAIN_FLEET, PLAIN_RULES, plain_city
 from torchfleet.planning.allocation import allocate
 from torchfleet.planning.settings import AllocationSettings
+from torchfleet.report.allocation import printed_plans
 
 SETTINGS = AllocationSettings(vehicle_cost=6, gap=0.005, rules=PLAIN_RULES)
 
@@ -47,3 +49,20 @@ def test_the_held_out_training_days_choose_the_plan(held_out, tested, best):
         served = min(vehicles, held_out)
         cost = 6 * vehicles - 8 * served + 2 * (held_out - served)
         assert result.plans[name].held_out_cost == pytest.approx(cost, abs=1)
+
+
+def test_the_advice_is_in_fares_and_profit_with_its_costs_stated():
+    """Ten vehicles at 6 meet twelve riders: ten pay 8, and two are lost at 2."""
+    riders = np.array([10, 10, 10, 12, 12])
+    city = replace(plain_city(riders.reshape(-1, 1, 1, 1)), test_days=2)
+    values = allocate(city, PLAIN_FLEET, SETTINGS.replace(plans="average")).to_dict()
+    advice, day = values["advice"], values["advice"]["mean_day"]
+    assert (advice["plan"], advice["vehicles"]) == ("average", 10)
+    money = day["fares"], day["vehicle_cost"], day["running_cost"], day["profit"]["mean"]
+    assert money == pytest.approx((80, 60, 4, 16), abs=0.4)
+    console = Console(width=400, record=True)
+    console.print(printed_plans(values))
+    text = console.export_text()
+    assert "Recommended: 10 vehicles" in text
+    assert "6 a day for a vehicle (allocate.vehicle_cost)" in text
+    assert "0.02 a kWh of battery wear (fleet.wear_per_kwh, a default)" in text

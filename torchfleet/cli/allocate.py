@@ -51,7 +51,7 @@ def allocate(
         show(values, printed_plans(values), as_json=common.json)
         write_allocation_report(values, folder / "allocation.html")
     messages.print(f"Report: {folder / 'allocation.html'}")
-    chosen = result.recommended or values["baseline"]
+    chosen = values["advice"]["plan"]
     if result.plans[chosen].vehicles:
         config = folder / f"fleet-{chosen}.yaml"
         messages.print(f"To start any policy from the plan {chosen}, add: --config {config}")

@@ -61,6 +61,7 @@ def allocate(
         pairs=planner.robust.pairs() if planner.robust else [],
         buy_price=planner.network.buy_price.numpy(),
         planned_with=pinned,
+        settings=settings,
     )
 
 

@@ -10,7 +10,9 @@ import yaml
 
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.planning.advice import assumed_costs, mean_day
 from torchfleet.planning.scoring import COSTS, Score
+from torchfleet.planning.settings import AllocationSettings
 from torchfleet.support.errors import InputError
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.settings import suggest
@@ -44,6 +46,7 @@ class AllocationResult:
     pairs: list[dict[str, Any]]  # of demands whose covariance is most worth measuring
     buy_price: np.ndarray  # [step], on a typical day
     planned_with: Fleet  # with the plugs and parking that the plans counted on
+    settings: AllocationSettings
 
     @property
     def recommended(self) -> str | None:
@@ -73,6 +76,7 @@ class AllocationResult:
             "buy_price": self.buy_price.tolist(),
             "baseline": baseline,
             "recommended": self.recommended,
+            "advice": self._advice(),
             "plans": {name: _describe(plan, first) for name, plan in self.plans.items()},
             "pairs": self.pairs,
         }
@@ -92,6 +96,17 @@ class AllocationResult:
                 text = yaml.safe_dump(config, default_flow_style=None, width=math.inf)
                 with replacing(Path(folder, f"fleet-{name}.yaml")) as scratch:
                     scratch.write_text(text, encoding="utf-8")
+
+    def _advice(self) -> dict[str, Any]:
+        """The one plan to take: the recommended one, or without a contest the first."""
+        name = self.recommended or next(iter(self.plans))
+        plan = self.plans[name]
+        return {
+            "plan": name,
+            "vehicles": plan.vehicles,
+            "mean_day": plan.score and mean_day(plan.score),
+            "assumed": assumed_costs(self.city, self.planned_with, self.settings, self.buy_price),
+        }
 
     def __repr__(self) -> str:
         plans = ", ".join(f"{name}: {plan.vehicles:,}" for name, plan in self.plans.items())

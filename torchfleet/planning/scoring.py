@@ -30,7 +30,7 @@ class Score:
     """The best use of one allocation on each of some days, with the day's demand known."""
 
     allocation_cost: float
-    daily: dict[str, np.ndarray]  # each [day]: COSTS, `operations`, its `bound`, trip counts
+    daily: dict[str, np.ndarray]  # each [day]: COSTS, `operations`, its `bound`, `fares`, trips
     by_step: dict[str, np.ndarray]  # each [step], on the mean day
     by_zone: dict[str, np.ndarray]  # each [zone], on the mean day
 
@@ -111,6 +111,7 @@ def _account(problem: LookAhead, flows: Flows) -> dict[tuple[str, str], Tensor]:
     daily = costs | {
         "battery": battery * bool(network.terminal_value.any()),
         "operations": -flows.objective,
+        "fares": (served * network.fare).sum((1, 2, 3)),
         "requests": requests.sum((1, 2, 3)),
         "served": served.sum((1, 2, 3)),
     }

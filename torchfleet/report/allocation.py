@@ -21,7 +21,7 @@ _OVER_THE_DAY = {
 def printed_plans(values: dict[str, Any]) -> Group:
     """The plans and their costs, for a terminal."""
     parts = [part for title, t in _tables(values).items() for part in (Text(title), t, Text())]
-    return Group(*parts, *map(Text, _notes(values)))
+    return Group(*parts, *map(Text, [*_notes(values), "", *_advice(values)]))
 
 
 def write_allocation_report(values: dict[str, Any], path: PathLike) -> None:
@@ -29,7 +29,8 @@ def write_allocation_report(values: dict[str, Any], path: PathLike) -> None:
     sections = [Section(title, tables=[table]) for title, table in _tables(values).items()]
     if values["days"]:
         sections.insert(2, Section("Over the day", charts=_over_the_day(values)))
-    Page(f"Fleet allocation for {values['city']}", " ".join(_notes(values)), sections).write(path)
+    lead = " ".join([*_advice(values), *_notes(values)])
+    Page(f"Fleet allocation for {values['city']}", lead, sections).write(path)
 
 
 def _tables(values: dict[str, Any]) -> dict[str, Table]:
@@ -63,14 +64,32 @@ def _costs(plan: dict[str, Any]) -> dict[str, str]:
     }
 
 
+def _advice(values: dict[str, Any]) -> list[str]:
+    """Which plan to take, what it earns, and what that rests on."""
+    advice = values["advice"]
+    lines = [
+        f"Recommended: {advice['vehicles']:,} vehicles, as the plan {advice['plan']} has them."
+    ]
+    if values["recommended"]:
+        plans = values["plans"].items()
+        profits = "; ".join(f"{name} {round(-plan['held_out_cost']):,}" for name, plan in plans)
+        lines.append(
+            f"Made without the last training days, it earned most on them ({profits} a day)."
+        )
+    elif len(values["plans"]) > 1:
+        lines.append("It is only the first of the plans: they did not compete on held-out days.")
+    if day := advice["mean_day"]:
+        lines.append(
+            f"On a mean test day it takes {day['fares']:,.0f} in fares, and pays "
+            f"{day['vehicle_cost']:,.0f} for its vehicles and {round(day['running_cost']):,} to "
+            f"run them: a profit of {plus_minus(day['profit'], ',.0f')}. That is with the day's "
+            "demand known and no drives to riders, so the street will give less."
+        )
+    return [*lines, f"Assumed: {'; '.join(advice['assumed'])}."]
+
+
 def _notes(values: dict[str, Any]) -> list[str]:
     days, notes = values["days"], []
-    if best := values.get("recommended"):
-        costs = (f"{name} {plan['held_out_cost']:,.0f}" for name, plan in values["plans"].items())
-        notes.append(
-            f"Recommended: {best}. Made without the last training days, it cost least on them "
-            f"({'; '.join(costs)})."
-        )
     if days:
         notes.append(f"Tested on {days[0]} to {days[-1]}; income is negative.")
     if len(days) > 1:
