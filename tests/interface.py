@@ -15,7 +15,7 @@ MODULES = ("torchfleet", "torchfleet.balancing", "torchfleet.gym")
 METHODS = {
     *("act", "check", "decide", "diagnostics", "fit", "load", "mean_ahead", "replace"),
     *("resume_from", "sample_ahead", "sample_days", "save", "solve", "split", "stay", "update"),
-    *("with_solver", "with_tail"),
+    *("value_module", "with_solver", "with_tail"),
 }
 
 

@@ -23,6 +23,7 @@ from torchfleet.policies.adp.outlook import Outlook
 from torchfleet.policies.adp.sampled import TrainedOnSamples
 from torchfleet.policies.adp.street_record import StreetRecord
 from torchfleet.policies.adp.street_trial import StreetTrial
+from torchfleet.policies.adp.value_module import ValueModule
 from torchfleet.policies.adp.values import Values
 from torchfleet.policies.adp.warm_start import warm_start
 from torchfleet.policies.base import layout_of, require_layout
@@ -38,6 +39,7 @@ from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import is_taught
 from torchfleet.support.devices import DeviceLike, map_tensors
+from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored
 from torchfleet.uncertainty.days import DaySampler
@@ -163,6 +165,12 @@ class ADP(ListsDrives, TrainedOnSamples):
     def with_solver(self, solver: Literal["batched", "exact"]) -> Self:
         """The same learned values, acted on by another step solver."""
         return self.model_copy(update={"solver": self.replace(solver=solver).solver})
+
+    def value_module(self) -> ValueModule:
+        """A copy of the learned values, as a differentiable `nn.Module`."""
+        if self._values is None:
+            raise InputError(f"{self.name} is not trained. Call fit() first, or load a checkpoint.")
+        return ValueModule(self._values)
 
     def values_for(self, network: Network) -> Values:
         """The learned values, on the device of `network`, which they must fit."""
