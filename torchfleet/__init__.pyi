@@ -3,6 +3,7 @@ from .data.charging.plug_use import plug_city as plug_city
 from .data.prepare import read_city as read_city
 from .data.store import save_city as save_city
 from .data.trips.traces import read_traces as read_traces
+from .forecast.ahead import forecast_ahead as forecast_ahead
 from .forecast.field.forecaster import NeuralField as NeuralField
 from .forecast.registry import load_forecaster as load_forecaster
 from .forecast.registry import new_forecaster as new_forecaster

@@ -1,6 +1,6 @@
-"""The command that trains, saves and scores forecasters."""
+"""The command that trains, saves and scores forecasters, or forecasts the coming days."""
 
-from typing import Annotated, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter, validators
 
@@ -10,12 +10,17 @@ from torchfleet.cli.reading import Reading
 from torchfleet.cli.run import announce
 from torchfleet.support.errors import InputError
 
+if TYPE_CHECKING:
+    from torchfleet.study.config import Study
+
 _RESULT_VERSION = 1
+_AHEAD_VERSION = 1
 
 
 def forecast(
     *inputs: Inputs,
     models: str | None = None,
+    ahead: Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=366))] = None,
     every: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     online: Annotated[bool, Parameter(negative="")] = False,
     reading: Reading | None = None,
@@ -26,7 +31,9 @@ def forecast(
     Parameters
     ----------
     models
-        Names or checkpoint files, with commas between them.
+        Names, checkpoint files or module:Class, with commas between them.
+    ahead
+        Score nothing: learn from every day, and forecast so many days after the last.
     every
         Refit after this many test days, as a service would. The checkpoint is not changed.
     online
@@ -45,10 +52,13 @@ def forecast(
     if online and not every:
         raise InputError("--online: also give --every, the test days between two updates.")
     study = study_from(inputs, common, reading, {"models": models})
+    if ahead is not None:
+        if every:
+            raise InputError("--every is for scoring, which --ahead leaves out. Give one of them.")
+        _forecast_ahead(study, ahead, common)
+        return
     saved = {name: FORECASTERS.load(name) for name in study.models if name.endswith(SUFFIX)}
-    for name in study.models:
-        if name not in saved:
-            FORECASTERS.lookup(name)
+    unfitted = {name: new_forecaster(study, name) for name in study.models if name not in saved}
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days(always=True)
     announce(pipeline)
@@ -61,9 +71,10 @@ def forecast(
     results, scores = {}, {}
     with pipeline.running("forecast.run.json"):
         for name in study.models:
-            forecaster, path = saved.get(name) or new_forecaster(study, name), name
-            if name not in saved:
-                path = str(pipeline.checkpoints.keep(forecaster.fit(city.training, **how), city))
+            forecaster = saved.get(name) or unfitted[name].fit(city.training, **how)
+            path = name if name in saved else None  # a user's model is not kept
+            if name in FORECASTERS.homes:
+                path = str(pipeline.checkpoints.keep(forecaster, city))
             updates = online and hasattr(forecaster, "update")
             results[name] = backtest(forecaster, city, every=every, online=updates, **how)
             scores[name] = results[name].summary() | {"checkpoint": path}
@@ -73,3 +84,45 @@ def forecast(
         show(values, printed_scores(city, results), as_json=common.json)
         write_forecast_report(city, results, pipeline.folder / "forecast.html")
     messages.print(f"Report: {pipeline.folder / 'forecast.html'}")
+
+
+def _forecast_ahead(study: "Study", days: int, common: Common) -> None:
+    """Write `ahead.csv`, by the first of the `models` if any are named, or else the forecaster."""
+    import polars as pl
+
+    from torchfleet.forecast.ahead import coming_days
+    from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.size import check_size, forecasting
+    from torchfleet.support.spreadsheet import write_csv
+    from torchfleet.support.tables import Table
+
+    if "models" in study.model_fields_set:
+        study = study.replace(forecaster=study.models[0])
+    pipeline = Pipeline(study, common.out)
+    city, path = pipeline.city.select(slice(None)), pipeline.folder / "ahead.csv"
+    messages.print(
+        f"{city.name}: {city.days} day(s), {city.dates[0]} to {city.dates[-1]}. "
+        f"Forecasting the next {days} with {study.forecaster}."
+    )
+    check_size(city, [forecasting(city)])
+    tables, totals = [], {}
+    with pipeline.running("ahead.run.json"):
+        # Having seen the test days, it must not replace the checkpoint that is scored on them.
+        forecaster = Pipeline(study, city=city, checkpointed=False).forecaster()
+        for day in coming_days(forecaster, city, days, study.seed):
+            tables.append(day.table())
+            totals[str(day.date)] = day.total()
+        write_csv(path, pl.concat(tables).with_columns(pl.col("time").dt.to_string("%FT%T%:z")))
+    rows = [
+        [day, f"{total['mean']:,.0f}", f"{total['p05']:,} to {total['p95']:,}"]
+        for day, total in totals.items()
+    ]
+    values = {
+        "version": _AHEAD_VERSION,
+        "city": city.name,
+        "model": study.forecaster,
+        "file": str(path),
+        "days": totals,
+    }
+    show(values, Table(["Day", "Pickups", "Nine times in ten"], rows), as_json=common.json)
+    messages.print(f"By step and zone: {path}")

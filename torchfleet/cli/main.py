@@ -16,7 +16,7 @@ _COMMANDS = {
     "demo": ("run", "Run the whole pipeline on the built-in synthetic city."),
     "run": ("run", "From trip files to a table of policies and a report, in one go."),
     "prepare": ("prepare", "Turn trip files into a stored city."),
-    "forecast": ("forecast", "Train, save and score forecasters."),
+    "forecast": ("forecast", "Train and score forecasters, or forecast the coming days."),
     "train": ("run", "Train and save a policy."),
     "evaluate": ("run", "Compare policies on the test days."),
     "replay": ("replay", "Replay the test days, and keep every trip and drive."),

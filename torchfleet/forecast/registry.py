@@ -1,12 +1,32 @@
 """Forecasters by name."""
 
+from collections.abc import Mapping
 from typing import Any
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.support.component import Registry
-from torchfleet.support.storage import PathLike
+from torchfleet.forecast.custom import Custom, DemandModel
+from torchfleet.support.component import Registry, users_object
+from torchfleet.support.errors import InputError
+from torchfleet.support.storage import PathLike, Stored
 
-FORECASTERS: Registry[Forecaster] = Registry(
+
+class _Forecasters(Registry[Forecaster]):
+    """The built-in ones by name, and a user's as `module:Class`."""
+
+    def create(
+        self, name: str, settings: Mapping[str, Any] | None = None, where: str = ""
+    ) -> Forecaster:
+        if ":" in name:
+            return Custom.of(users_object(name, settings or {}, self.kind), name)
+        return super().create(name, settings, where)
+
+    def unpack(self, stored: Stored) -> Forecaster:
+        if stored.facts["name"] == Custom.name:
+            return Custom._unpack(stored)
+        return super().unpack(stored)
+
+
+FORECASTERS: Registry[Forecaster] = _Forecasters(
     "forecaster",
     {
         "field": "torchfleet.forecast.field.forecaster:NeuralField",
@@ -22,9 +42,16 @@ FORECASTERS: Registry[Forecaster] = Registry(
 )
 
 
-def new_forecaster(name: str, **settings: Any) -> Forecaster:
-    """The untrained forecaster called `name`, such as "boosting"."""
-    return FORECASTERS.create(name, settings)
+def new_forecaster(name: str | DemandModel, **settings: Any) -> Forecaster:
+    """The untrained forecaster called `name`, such as "boosting".
+
+    A model of one's own is given as "module:Class", or as the object itself.
+    """
+    if isinstance(name, str):
+        return FORECASTERS.create(name, settings)
+    if settings:
+        raise InputError(f"{', '.join(settings)}: give the model its settings when you make it.")
+    return Custom.of(name, getattr(name, "__name__", type(name).__name__))
 
 
 def load_forecaster(path: PathLike) -> Forecaster:

@@ -9,7 +9,6 @@ from pathlib import Path
 from torchfleet.data.places.zones_geojson import write_zones
 from torchfleet.data.prepare import prepare_city
 from torchfleet.forecast.base import Forecaster
-from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
@@ -173,4 +172,4 @@ def _check_names_and_settings(study: Study) -> None:
         if ":" not in name:
             POLICIES.create(name, settings, f"policy.{name}")
     if not study.forecaster.endswith(SUFFIX):
-        FORECASTERS.lookup(study.forecaster)
+        new_forecaster(study, study.forecaster)

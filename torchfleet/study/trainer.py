@@ -1,8 +1,6 @@
 """Making a study's forecaster and policies ready to use: each is loaded, or else trained."""
 
-import importlib
 import logging
-import sys
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
@@ -19,7 +17,7 @@ from torchfleet.policies.registry import POLICIES
 from torchfleet.street.physics import planning_fleet
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints, load_policy
 from torchfleet.study.config import Study
-from torchfleet.support.component import Component, Registry
+from torchfleet.support.component import Component, Registry, users_object
 from torchfleet.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -87,6 +85,8 @@ class Trainer:
             given.check(self.city)
             return given
         forecaster = new_forecaster(self.study, name)
+        if name not in FORECASTERS.homes:  # a user's, whose code may have changed since
+            return forecaster.fit(self.city.training, seed=self.study.seed, device=self.device)
         if not retrain and (saved := self._saved(FORECASTERS, forecaster)):
             return saved
         forecaster.fit(self.city.training, seed=self.study.seed, device=self.device)
@@ -183,14 +183,7 @@ def _new_policy(spec: str, settings: dict[str, Any]) -> Policy:
 
 
 def _users_policy(spec: str, settings: dict[str, Any]) -> Policy:
-    """`module:Class`, looked for in the current folder too, made with `settings` as keywords."""
-    module, _, attribute = spec.partition(":")
-    if "" not in sys.path:
-        sys.path.append("")
-    try:
-        policy = getattr(importlib.import_module(module), attribute)(**settings)
-    except (ImportError, AttributeError, TypeError, ValueError) as error:
-        raise InputError(f"{spec}: cannot make this policy: {error}.") from error
+    policy = users_object(spec, settings, "policy")
     if not isinstance(policy, Policy):
         raise InputError(f"{spec}: a policy needs a method act(observation).")
     return policy

@@ -1,6 +1,7 @@
 """Forecasters and policies: named settings, plus whatever they learn."""
 
 import importlib
+import sys
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any, ClassVar, Generic, Self, TypeVar
@@ -39,6 +40,17 @@ class Component(Settings):
         component = cls.parse(stored.facts["settings"])
         component._restore(stored.part("learned"))
         return component
+
+
+def users_object(spec: str, settings: Mapping[str, Any], kind: str) -> object:
+    """`module:Class`, looked for in the current folder too, made with `settings` as keywords."""
+    module, _, attribute = spec.partition(":")
+    if "" not in sys.path:
+        sys.path.append("")
+    try:
+        return getattr(importlib.import_module(module), attribute)(**settings)
+    except (ImportError, AttributeError, TypeError, ValueError) as error:
+        raise InputError(f"{spec}: cannot make this {kind}: {error}.") from error
 
 
 C = TypeVar("C", bound=Component)
