@@ -30,7 +30,7 @@ def test_too_many_moves_are_refused_before_any_training(command, capsys, tmp_pat
     assert [path.name for path in tmp_path.iterdir()] == ["city"]
 
 
-@pytest.mark.parametrize(("vehicles", "is_long"), [(10, False), (500_000, True)])
+@pytest.mark.parametrize(("vehicles", "is_long"), [(10, False), (50_000, True)])
 def test_a_long_study_says_so(caplog, monkeypatch, vehicles, is_long):
     monkeypatch.setattr(capacity, "available_bytes", lambda: 8e9)
     city = toy_city(steps=144, rate=0.01)

@@ -53,6 +53,8 @@ class Pipeline:
         self.network = build_network(
             self.city, planning_fleet(self.city, study.fleet, study.replay)
         )
+        how = study.evaluation
+        check_street_samples(how.street_samples, how.samples, plays_street(self.city, how.street))
         for policy in self._unfitted.values():
             if isinstance(policy, BasePolicy):
                 policy.check(self.network)
@@ -107,24 +109,26 @@ class Pipeline:
 
     def stages(self, *, retrain: bool = False, comparing: bool = True) -> list[size.Stage]:
         """The work that lies ahead, with the memory and time that it will take."""
-        how = self.study.evaluation
+        city, network, how = self.city, self.network, self.study.evaluation
+        adp = self._trainer.adp_to_train(self._unfitted, retrain=retrain)
+        is_taught = city.case is None and self.study.fleet.zone_model != "plain"
         stages = []
         if self.learns or how.samples:
-            stages.append(size.forecasting(self.city))
-        if adp := self._trainer.adp_to_train(self._unfitted, retrain=retrain):
-            stages.append(size.training(adp, self.network))
-        if comparing:
-            days = self.city.testing.days
-            stages.append(size.zone_days(self.network, days + how.samples, len(self._unfitted)))
-            street = plays_street(self.city, how.street)
-            check_street_samples(how.street_samples, how.samples, street)
-            if street:
-                played = days + how.samples * how.street_samples
-                stages.append(
-                    size.street_days(self.city, self.network, played, len(self._unfitted))
-                )
-            if how.bound_gap is not None and not how.chained:
-                stages.append(size.bounding(self.network, days))
+            stages.append(size.forecasting(city))
+        if adp:
+            stages.append(size.training(adp, network))
+        if city.case is None and (is_taught or adp):
+            stages.append(size.street_training(city, network, adp))
+        if not comparing:
+            return stages
+        days, policies = city.testing.days, self._unfitted.values()
+        stages.append(size.zone_days(network, days + how.samples, len(policies)))
+        if plays_street(city, how.street):
+            sampled = how.samples if how.street_samples else 0
+            stages.append(size.street_days(city, network, days + sampled, policies))
+        if how.bound_gap is not None and not how.chained:
+            riders_wait = is_taught or network.patience_steps > 0
+            stages.append(size.bounding(network, days, riders_wait=riders_wait))
         return stages
 
     def forecaster(self, *, retrain: bool = False) -> Forecaster:

@@ -5,12 +5,16 @@ steps x zones x routes x charge levels.
 """
 
 import logging
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from torchfleet.model.city import City
 from torchfleet.model.network import Network
+from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.mpc.controller import Controller
+from torchfleet.policies.rules import Reactive
+from torchfleet.policies.standard import Standard
 from torchfleet.report.inputs import MOST_FORECAST_CELLS
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.support.capacity import require_memory
@@ -78,12 +82,11 @@ def training(adp: ADP, network: Network) -> Stage:
     drawing = 0.5e-6 * network.steps * network.zones**2
     seconds = adp.rounds * batch * (2 * _playing_seconds(network) + drawing)
     size = batch * _playing_bytes(network) + 20.0 * batch * network.steps * network.zones**2
-    remedy = _remedy_for_playing(network)
     if adp.warm_start:
         seconds += 1e-6 * _moves(network)
         size = max(size, 2 * _planning_bytes(network))
     return Stage(
-        name="training adp", bytes=size + _routes_bytes(network), seconds=seconds, remedy=remedy
+        name="training adp", bytes=size + _routes_bytes(network), seconds=seconds, remedy=_MOVES
     )
 
 
@@ -95,33 +98,56 @@ def zone_days(network: Network, days: int, policies: int) -> Stage:
         + 20.0 * days * network.steps * network.zones**2
         + _routes_bytes(network),
         seconds=policies * days * _playing_seconds(network),
-        remedy=f"play fewer days, or {_remedy_for_playing(network)}",
+        remedy=f"play fewer days, or {_MOVES}",
     )
 
 
-def street_days(city: City, network: Network, days: int, policies: int) -> Stage:
+def street_training(city: City, network: Network, adp: ADP | None) -> Stage:
+    """Replaying training days, to teach the zone model and to check and tune `adp`."""
+    requests = max(_daily_requests(city), 1)
+    judged = min(7, max(1, 80_000 / requests))
+    days = judged
+    if adp is not None:
+        days += 6 * judged + adp.street_days * min(1, 20_000 / requests)
+    return Stage(
+        name="training on the street",
+        bytes=1000.0 * (requests + network.vehicles) * judged,
+        seconds=days * _street_seconds(city, network),
+        remedy="lower fleet.vehicles" + (" or policy.adp.street_days" if adp else ""),
+    )
+
+
+def street_days(city: City, network: Network, days: int, policies: Collection[Policy]) -> Stage:
     """Playing `days` under each policy on the street, whose tables are kept for the report."""
-    requests = city.demand.sum() / city.days
-    for_requests = 5e-5 * requests
-    for_vehicles = 2e-4 * network.vehicles
-    kept = policies * days * (400.0 * requests + 400.0 * network.vehicles)
-    lower = "fleet.vehicles" if for_vehicles > for_requests else "the number of days"
+    # Most policies leave spare vehicles alone. The others may move every one at every step.
+    restless = sum(not isinstance(one, Reactive | Standard | ADP | Controller) for one in policies)
+    drives = network.steps * network.vehicles / 4
+    tables = len(policies) * 300.0 * (_daily_requests(city) + network.vehicles)
+    tables += restless * 70.0 * drives
     return Stage(
         name="the street",
-        bytes=kept + 2000.0 * (requests + network.vehicles) + _routes_bytes(network),
-        seconds=policies * days * (for_requests + for_vehicles),
-        remedy=f"lower {lower}, or leave it out with --set evaluation.street=false",
+        bytes=(days + 3) * tables + _routes_bytes(network),
+        seconds=len(policies) * days * _street_seconds(city, network),
+        remedy="lower fleet.vehicles, compare fewer policies, or set evaluation.street=false",
     )
 
 
-def bounding(network: Network, days: int) -> Stage:
-    """The hindsight bound, a day at a time."""
+def bounding(network: Network, days: int, *, riders_wait: bool) -> Stage:
+    """The hindsight bound, which is slower to find where riders wait."""
     return Stage(
         name="the hindsight bound",
         bytes=_planning_bytes(network) + _routes_bytes(network),
-        seconds=1e-6 * days * _moves(network),
+        seconds=(1e-5 if riders_wait else 1e-6) * days * _moves(network),
         remedy=f"set evaluation.bound_gap=null, or {_MOVES}",
     )
+
+
+def _daily_requests(city: City) -> float:
+    return float(city.demand.sum()) / city.days
+
+
+def _street_seconds(city: City, network: Network) -> float:
+    return 7e-5 * _daily_requests(city) + 7e-4 * network.vehicles
 
 
 def _moves(network: Network) -> int:
@@ -134,20 +160,11 @@ def _routes_bytes(network: Network) -> float:
 
 
 def _playing_bytes(network: Network) -> float:
-    return 48.0 * _moves(network) / network.steps + 100.0 * network.vehicles
+    return 48.0 * _moves(network) / network.steps
 
 
 def _playing_seconds(network: Network) -> float:
-    return 2e-8 * _moves(network) + _vehicle_seconds(network)
-
-
-def _vehicle_seconds(network: Network) -> float:
-    return 4e-8 * network.steps * network.vehicles
-
-
-def _remedy_for_playing(network: Network) -> str:
-    is_the_fleet = _vehicle_seconds(network) > _playing_seconds(network) / 2
-    return "lower fleet.vehicles" if is_the_fleet else _MOVES
+    return 1e-8 * _moves(network)
 
 
 def _planning_bytes(network: Network) -> float:
