@@ -33,7 +33,7 @@ QUICK = {"days_from": "past", "rounds": 5, "days_per_round": 16, "warm_start": F
 
 
 def totals(policies, city, fleet, key="profit", **options):
-    result = compare(policies, city, fleet, bound_gap=None, **options).to_dict()
+    result = compare(policies, city, fleet, bound_gap=None, street=False, **options).to_dict()
     return [sum(policy[key]) for policy in result["policies"].values()]
 
 
@@ -49,7 +49,9 @@ def test_adp_beats_both_rules_and_stays_under_the_bound(patience):
     city = toy_city(1, steps=18, days=24, test_days=4)
     fleet = Fleet(vehicles=16, levels=12, battery_kwh=16, charge_kw=40, patience_minutes=patience)
     adp = ADP(**QUICK | {"warm_start": True}).fit(city.training, fleet)
-    result = compare([adp, Greedy(), Reactive()], city, fleet, bound_gap=0.02).to_dict()
+    result = compare(
+        [adp, Greedy(), Reactive()], city, fleet, bound_gap=0.02, street=False
+    ).to_dict()
     shares = [policy["share_of_bound"] for policy in result["policies"].values()]
     assert max(shares[1:]) < shares[0] < 1
     assert shares[0] > 0.85
@@ -61,7 +63,7 @@ def test_adp_buys_cheap_and_sells_dear():
     fleet = Fleet(
         vehicles=3, levels=10, start_charge=0.2, plugs=(3, 3, 3), two_way_share=1, tariff=tariff
     )
-    result = compare([ADP(**QUICK).fit(city.training, fleet)], city, fleet)
+    result = compare([ADP(**QUICK).fit(city.training, fleet)], city, fleet, street=False)
     ledger = result.played["adp"].ledger
     assert ledger.bought_kwh[:, 6:].sum() == 0 < ledger.sold_kwh[:, 6:].sum()
     assert result.to_dict()["policies"]["adp"]["share_of_bound"] > 0.9

@@ -56,7 +56,7 @@ def test_with_a_certain_future_mpc_earns_nearly_the_bound():
     policy = MPC(tail=None, solver="extensive").fit(
         city.training, FLEET, Knowing().fit(city.training)
     )
-    result = compare([policy, Reactive()], city, FLEET).to_dict()["policies"]
+    result = compare([policy, Reactive()], city, FLEET, street=False).to_dict()["policies"]
     assert result["mpc"]["share_of_bound"] > 0.96 > result["reactive"]["share_of_bound"]
 
 
@@ -67,7 +67,7 @@ def test_all_three_solvers_control_equally_well(forecaster):
         ).fit(CITY.training, FLEET, forecaster)
         for solver in ("extensive", "benders", "prices")
     }
-    result = compare(policies, CITY, FLEET, bound_gap=None).to_dict()["policies"]
+    result = compare(policies, CITY, FLEET, bound_gap=None, street=False).to_dict()["policies"]
     exact = sum(result["extensive"]["profit"])
     for policy in result.values():
         assert sum(policy["profit"]) == pytest.approx(exact, rel=0.06)
@@ -132,7 +132,7 @@ def test_each_decision_starts_from_the_last_prices(forecaster, monkeypatch):
 
     monkeypatch.setattr(controller, "solve_by_prices", spy)
     policy = MPC(horizon=3, tail=None, iterations=2).fit(CITY.training, FLEET, forecaster)
-    compare([policy], CITY, FLEET, bound_gap=None)
+    compare([policy], CITY, FLEET, bound_gap=None, street=False)
     assert starts == [0] + [2] * 5
 
 
@@ -140,7 +140,9 @@ def test_a_time_limit_still_gives_a_useful_action(forecaster):
     policy = ScenarioMPC(tail=None, tree=SMALL_TREE, seconds=1e-9).fit(
         CITY.training, FLEET, forecaster
     )
-    result = compare([policy], CITY, FLEET, bound_gap=None).to_dict()["policies"]["scenario-mpc"]
+    result = compare([policy], CITY, FLEET, bound_gap=None, street=False).to_dict()["policies"][
+        "scenario-mpc"
+    ]
     assert result["diagnostics"]["mean_iterations"] == result["diagnostics"]["fallbacks"] == 0
     assert result["share_served"] > 0.3
 
@@ -153,7 +155,7 @@ def test_a_failing_solver_falls_back_and_is_counted(forecaster, monkeypatch, cap
     fleet = toy_fleet(2)
     policy = MPC(tail=None).fit(CITY.training, fleet, forecaster)
     with caplog.at_level(logging.WARNING):
-        result = compare([policy, Reactive()], CITY, fleet, bound_gap=None)
+        result = compare([policy, Reactive()], CITY, fleet, bound_gap=None, street=False)
     profits = [one["profit"] for one in result.to_dict()["policies"].values()]
     assert profits[0] == profits[1]
     assert "mpc fell back to a safe action 12 time(s)" in str(result)
@@ -169,7 +171,7 @@ def test_idle_vehicles_sell_only_when_the_price_covers_the_losses(kind):
         policy = adp = ADP(rounds=3, days_per_round=8).fit(city, fleet, forecaster)
         if kind is MPC:
             policy = MPC(iterations=20).with_tail(adp).fit(city.training, fleet, forecaster)
-        result = compare([policy], city, fleet, bound_gap=None).to_dict()
+        result = compare([policy], city, fleet, bound_gap=None, street=False).to_dict()
         sold += result["policies"][kind.name]["sold_kwh"]
     assert sold[0] < 10 < 50 < sold[1]
 
