@@ -61,7 +61,8 @@ def _on_street(replay: Replay) -> dict[str, Any]:
     mean, low, high = plain_interval(replay.accounts["net"].to_numpy()).values()
     summary = replay.summary()
     lost = {f"lost_{reason}": count for reason, count in summary.pop("lost").items()}
-    figures = {f"replay_{key}": value for key, value in (summary | lost).items()}
+    single = {key: value for key, value in summary.items() if not isinstance(value, dict | list)}
+    figures = {f"replay_{key}": value for key, value in (single | lost).items()}
     return {"net": mean, "net_low": low, "net_high": high} | figures
 
 
