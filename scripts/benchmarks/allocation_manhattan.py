@@ -85,7 +85,8 @@ def main():
         save_city(city, arguments.city)
         return
     announce(1)
-    settings = study.allocate.replace(held_out_share=0)
+    even = study.allocate.robust.replace(timings=0)
+    settings = study.allocate.replace(held_out_share=0, robust=even)
     if arguments.whole_day:
         settings = settings.replace(plans="robust", robust={})
     result, seconds = timed(partial(allocate, city, study.fleet, settings))
