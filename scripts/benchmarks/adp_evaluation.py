@@ -14,7 +14,7 @@ from common import add_clock_option, announce, peak_gb, real_input, timed
 
 import torchfleet as tf
 from torchfleet.model.network import PLUGGED
-from torchfleet.simulate.batches import LARGEST_BATCH
+from torchfleet.simulate.batches import LARGEST_LISTED_BATCH
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.step.exact import straight_pieces
 from torchfleet.uncertainty.days import DaySampler
@@ -81,7 +81,7 @@ def play(policy, network, days):
 def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--checkpoint", help="an adp trained on sf10.npz; else one is trained")
-    parser.add_argument("--days", type=int, default=LARGEST_BATCH)
+    parser.add_argument("--days", type=int, default=LARGEST_LISTED_BATCH)
     parser.add_argument("--exact-days", type=int, default=12)
     parser.add_argument("--threads", type=int, default=2, help="to set against one thread")
     add_clock_option(parser)

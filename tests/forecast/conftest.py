@@ -6,6 +6,7 @@ from torchfleet.forecast.registry import FORECASTERS
 SMALL = {
     "field": {"members": 3, "width": 16, "max_batches": 100},
     "seasonal": {},
+    "districts": {"forecaster": "seasonal"},
     "boosting": {"trees": 40},
     "arima": {},
     "lstm": {"batches": 30, "width": 8},

@@ -167,3 +167,15 @@ def test_duals_bound_literal_perturbation_and_mostly_equal_it():
 def test_induction_refuses_a_large_system():
     with pytest.raises(InputError, match="too many for backward induction"):
         BackwardInduction(build_network(read_city("hong-kong-large")), [])
+
+
+def test_large_values_are_stored_as_runs_and_come_back_whole(monkeypatch):
+    learned = ADP(**QUICK | {"rounds": 1}).fit(toy_city(rate=0.2), Fleet(vehicles=200))._values
+    plain = sum(array.nbytes for array in learned.arrays().values())
+    monkeypatch.setattr("torchfleet.policies.adp.values._LARGE", 100)
+    arrays = learned.arrays()
+    assert sum(array.nbytes for array in arrays.values()) < 0.8 * plain
+    for found, kept in zip(
+        vars(learned.from_arrays(arrays)).values(), vars(learned).values(), strict=True
+    ):
+        assert torch.equal(found, kept)

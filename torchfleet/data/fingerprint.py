@@ -30,9 +30,18 @@ def fingerprint(*parts: Any) -> str:
     digest = hashlib.sha256()
     for part in parts:
         if isinstance(part, np.ndarray):
-            # Rounding hides the last bits of an estimate, which vary between machines.
-            part = (part.round(4) + 0 if part.dtype.kind == "f" else part).astype("<f4").tobytes()
-        elif not isinstance(part, bytes):
+            digest.update(_array_digest(part))
+            continue
+        if not isinstance(part, bytes):
             part = json.dumps(part, sort_keys=True, default=str).encode()
         digest.update(hashlib.sha256(part).digest())
     return digest.hexdigest()[:32]
+
+
+def _array_digest(array: np.ndarray) -> bytes:
+    digest = hashlib.sha256()
+    for piece in array if array.ndim > 2 else [array]:  # a large one is never copied whole
+        # Rounding hides the last bits of an estimate, which vary between machines.
+        rounded = piece.round(4) + 0 if piece.dtype.kind == "f" else piece
+        digest.update(rounded.astype("<f4").tobytes())
+    return digest.digest()

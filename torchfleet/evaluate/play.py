@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfleet.evaluate.fairness import FairnessMeter
 from torchfleet.model.days import Days
-from torchfleet.model.listed import AnyAction
+from torchfleet.model.listed import AnyAction, lists_drives
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.sizes import as_trained, playing_on
@@ -44,7 +44,8 @@ def play(
     keep_actions: bool = False,
 ) -> Played:
     """Play `days` in batches that fit in memory; `chained` days each start where the last ended."""
-    batch = 1 if chained else days_per_batch(network)
+    listed = isinstance(policy, ADP) and policy.solver == "batched" and not keep_actions
+    batch = 1 if chained else days_per_batch(network, listed=listed and lists_drives(policy))
     actor = playing_on(network, policy)
     relocations = torch.zeros_like(network.distance_km)
     meters: list[FairnessMeter] = []

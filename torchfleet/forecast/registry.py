@@ -31,6 +31,7 @@ FORECASTERS: Registry[Forecaster] = _Forecasters(
     {
         "field": "torchfleet.forecast.field.forecaster:NeuralField",
         "seasonal": "torchfleet.forecast.seasonal:Seasonal",
+        "districts": "torchfleet.forecast.districts:Districts",
         "boosting": "torchfleet.forecast.baselines.boosting:Boosting",
         "arima": "torchfleet.forecast.baselines.arima:ARIMA",
         "lstm": "torchfleet.forecast.baselines.neural:LSTM",
@@ -40,6 +41,14 @@ FORECASTERS: Registry[Forecaster] = _Forecasters(
         "gp": "torchfleet.forecast.baselines.gp:GaussianProcess",
     },
 )
+
+
+MOST_FIELD_ZONES = 40  # the field's time and memory grow with the pairs of zones
+
+
+def default_forecaster(zones: int) -> str:
+    """The name of the forecaster for a city of that many zones, if the user names none."""
+    return "field" if zones <= MOST_FIELD_ZONES else "districts"
 
 
 def new_forecaster(name: str | DemandModel, **settings: Any) -> Forecaster:

@@ -3,6 +3,7 @@
 from abc import abstractmethod
 from dataclasses import dataclass
 from functools import cached_property
+from typing import TypeGuard
 
 import numpy as np
 import torch
@@ -75,11 +76,9 @@ class ListsDrives:
         return self.choose(observation).dense()
 
 
-def action_of(policy: Policy, observation: Observation) -> AnyAction:
-    """The action of any `policy`: listed if it can be, unless a subclass has its own `act`."""
-    if isinstance(policy, ListsDrives) and type(policy).act is ListsDrives.act:
-        return policy.choose(observation)
-    return policy.act(observation)
+def lists_drives(policy: Policy) -> TypeGuard[ListsDrives]:
+    """Whether `choose` stands for the policy, as it does unless a subclass has its own `act`."""
+    return isinstance(policy, ListsDrives) and type(policy).act is ListsDrives.act
 
 
 @kernel

@@ -4,7 +4,7 @@ from abc import abstractmethod
 from typing import Any, ClassVar, Self
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.forecast.registry import FORECASTERS
+from torchfleet.forecast.registry import FORECASTERS, default_forecaster
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
@@ -61,8 +61,9 @@ class BasePolicy(Component):
 def forecaster_or_default(
     forecaster: Forecaster | None, past: City, seed: int, device: DeviceLike
 ) -> Forecaster:
-    """`forecaster`, or else a neural field fitted to `past`."""
-    return forecaster or FORECASTERS.create("field").fit(past, seed=seed, device=device)
+    """`forecaster`, or else the default one fitted to `past`."""
+    default = FORECASTERS.create(default_forecaster(past.zones))
+    return forecaster or default.fit(past, seed=seed, device=device)
 
 
 def layout_of(network: Network) -> Layout:

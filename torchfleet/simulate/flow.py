@@ -9,7 +9,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days, Outcome
-from torchfleet.model.listed import ListedAction, action_of
+from torchfleet.model.listed import ListedAction, lists_drives
 from torchfleet.model.network import CHARGE, LEVEL_BITS, LEVEL_PARTS, Network, Routes
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.queue import serve_oldest
@@ -61,11 +61,12 @@ def simulate(
     days = days.to(network.device)
     state = start or FleetState.at_rest(network, days.start)
     first_step = state.step
+    choose = policy.choose if lists_drives(policy) else policy.act
     entries: list[Ledger] = []
     broken: list[Tensor] = []
     while state.step < network.steps:
         observation = observe(network, state, days)
-        action = action_of(policy, observation)
+        action = choose(observation)
         outcome = days.outcome(state.step)
         if isinstance(action, ListedAction):
             after, entry, verdict = step_listed(network, state, action, outcome)

@@ -56,7 +56,7 @@ class Study(Settings):
     fleet: Fleet = Fleet()
     """Vehicles, plugs, tariff and service."""
     forecaster: str = "field"
-    """The forecaster that policies learn from: a name, a checkpoint file, or `module:Class`."""
+    """For policies: a name, a file or `module:Class`. Unset over 40 zones: districts."""
     models: Names = ("field", "seasonal")
     """The forecasters that `forecast` trains and scores."""
     forecast: dict[str, dict[str, Any]] = Field(default_factory=dict)

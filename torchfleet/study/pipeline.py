@@ -9,6 +9,7 @@ from pathlib import Path
 from torchfleet.data.places.zones_geojson import write_zones
 from torchfleet.data.prepare import prepare_city
 from torchfleet.forecast.base import Forecaster
+from torchfleet.forecast.registry import default_forecaster
 from torchfleet.model.build import build_network
 from torchfleet.model.city import City
 from torchfleet.model.policy import Policy
@@ -49,6 +50,9 @@ class Pipeline:
         _check_names_and_settings(study)
         self._unfitted = new_policies(study)
         self.city = city or prepare_city(study.input, study.data)
+        default = default_forecaster(self.city.zones)
+        if "forecaster" not in study.model_fields_set and default != study.forecaster:
+            self.study = study = study.model_copy(update={"forecaster": default})
         # Policies plan for the mean of the vehicles on the street.
         self.network = build_network(
             self.city, planning_fleet(self.city, study.fleet, study.replay)
@@ -114,7 +118,7 @@ class Pipeline:
         is_taught = city.case is None and self.study.fleet.zone_model != "plain"
         stages = []
         if self.learns or how.samples:
-            stages.append(size.forecasting(city))
+            stages.append(size.forecasting(city, self.study.forecaster))
         if adp:
             stages.append(size.training(adp, network))
         if city.case is None and (is_taught or adp):

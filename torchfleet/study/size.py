@@ -8,10 +8,12 @@ import logging
 from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
+from torchfleet.forecast.districts import Districts
 from torchfleet.model.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.adp.warm_start import is_affordable
 from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.rules import Reactive
 from torchfleet.policies.standard import Standard
@@ -44,7 +46,8 @@ def check_size(city: City, stages: Sequence[Stage]) -> None:
 
 def require_room(city: City, stages: Sequence[Stage]) -> None:
     """Refuse `stages` unless each fits in memory in its turn."""
-    days = 12.0 * city.demand.size
+    # Only the pages of the city's demand that hold a request take memory. Test days are copied.
+    days = min(4.0 * city.demand.size, 4096.0 * city.demand.sum()) + 12.0 * city.testing.demand.size
     parts = {stage.name: (stage.bytes, stage.remedy) for stage in stages}
     parts["the days of requests"] = days, f"give fewer days, or {_GRID}"
     peak = max((stage.bytes for stage in stages), default=0)
@@ -64,9 +67,11 @@ def tell_time(stages: Sequence[Stage]) -> None:
         )
 
 
-def forecasting(city: City) -> Stage:
+def forecasting(city: City, forecaster: str) -> Stage:
     """Fitting a forecaster, and scoring it for the report."""
     cells = city.training.demand.size
+    if forecaster == Districts.name:
+        cells = city.training.days * city.steps * min(city.zones, Districts().districts) ** 2
     scored = min(city.steps * city.zones**2, MOST_FORECAST_CELLS)
     return Stage(
         name="the forecaster",
@@ -77,16 +82,17 @@ def forecasting(city: City) -> Stage:
 
 
 def training(adp: ADP, network: Network) -> Stage:
-    """Training `adp`, whose warm start plans two whole days at once."""
-    batch = min(adp.days_per_round, days_per_batch(network, keeping_states=True))
-    drawing = 0.5e-6 * network.steps * network.zones**2
-    seconds = adp.rounds * batch * (2 * _playing_seconds(network) + drawing)
-    size = batch * _playing_bytes(network) + 20.0 * batch * network.steps * network.zones**2
-    if adp.warm_start:
+    """Training `adp`, whose kernels work with pairs of zones and not with moves."""
+    days = adp.days_in_a_round(network)
+    pairs = network.steps * network.zones**2
+    groups = network.steps * network.horizon * network.zones
+    seconds = adp.rounds * days * (5e-8 * pairs + 5e-7 * groups)
+    size = days * (4.0 * pairs + 100.0 * network.vehicles) + 1500.0 * groups
+    if adp.warm_start and is_affordable(network):
         seconds += 1e-6 * _moves(network)
-        size = max(size, 2 * _planning_bytes(network))
+        size = max(size, 2 * _planning_bytes(network) + _routes_bytes(network))
     return Stage(
-        name="training adp", bytes=size + _routes_bytes(network), seconds=seconds, remedy=_MOVES
+        name="training adp", bytes=size, seconds=seconds, remedy=_MOVES
     )
 
 

@@ -10,7 +10,7 @@ from torchfleet.support.errors import InputError
 from torchfleet.support.settings import Settings, suggest
 from torchfleet.support.storage import PathLike, Stored, damaged, read_stored, write_stored
 
-CHECKPOINT_VERSION = 1
+CHECKPOINT_VERSION = 2  # version 1 stores no array as runs
 
 
 class Component(Settings):

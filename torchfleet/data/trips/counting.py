@@ -11,6 +11,7 @@ from torchfleet.data.timeline.calendar import Calendar
 from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH
 from torchfleet.data.trips.spool import Batch, Spool
 from torchfleet.model.trips import Trips
+from torchfleet.support.memory import mostly_zeros
 
 _UNKNOWN = {"minutes": np.float32("nan"), "km": np.float32("nan"), "fare": np.float32("nan")}
 _UNKNOWN |= {"vehicle": np.int32(-1)}  # type: ignore[dict-item]
@@ -33,7 +34,7 @@ def count_trips(
 ) -> Counts:
     """Count every trip; keep each one of a test day, and a sample of the others."""
     zones, steps = len(zoning.names), DAY_MINUTES // step_minutes
-    demand = np.zeros((len(calendar.numbers), steps, zones, zones), dtype=np.int32)
+    demand = mostly_zeros((len(calendar.numbers), steps, zones, zones), np.int32)
     # The sample goes by the time of pickup, so the order of rows and files does not change it.
     below = np.full(len(demand), 2**32 - 1, dtype=np.uint32)
     below[: calendar.training_days] = (2**32 - 1) * min(1, SAMPLED_TRIPS / max(training_trips, 1))

@@ -14,6 +14,7 @@ from torchfleet.solvers.step.compiled.marginals import idle_worth, serving_gain
 from torchfleet.solvers.step.problem import StepPrices, StepProblem
 
 _JITTER = 0.25  # relative spread added to the counts at which slopes are observed
+_FULL_JITTER = 5  # vehicles in a mean zone, from which a whole one is added or taken as well
 
 
 def sweep_back(
@@ -60,10 +61,12 @@ def _jittered(problem: StepProblem, usual: Tensor, generator: torch.Generator) -
 
     Fractional counts also make the duals unique.
     """
+    # A whole vehicle more in each of many thin zones would be a fleet several times as large.
+    spread = min(1, problem.network.vehicles / (_FULL_JITTER * problem.network.zones))
 
     def shaken(count: Tensor) -> Tensor:
-        noise = torch.randn(2, *count.shape, generator=generator).to(count.device)
-        return (count * (1 + _JITTER * noise[0]) + noise[1]).abs()
+        relative, added = torch.randn(2, *count.shape, generator=generator).to(count.device)
+        return relative.mul_(_JITTER).add_(1).mul_(count).add_(added, alpha=spread).abs_()
 
     # An empty zone gets vehicles charged like one of the fleet, drawn at random.
     count = problem.idle.sum(2, keepdim=True, dtype=problem.idle.dtype)

@@ -25,7 +25,7 @@ from torchfleet.policies.adp.street_record import StreetRecord
 from torchfleet.policies.adp.street_trial import StreetTrial
 from torchfleet.policies.adp.value_module import ValueModule
 from torchfleet.policies.adp.values import Values
-from torchfleet.policies.adp.warm_start import warm_start
+from torchfleet.policies.adp.warm_start import is_affordable, warm_start
 from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.policies.guiding import guidance_of, valued_weights
 from torchfleet.simulate.batches import days_per_batch
@@ -46,7 +46,7 @@ from torchfleet.uncertainty.days import DaySampler
 
 log = logging.getLogger(__name__)
 
-_PROGRESS_FORMAT = ("training record", 1)
+_PROGRESS_FORMAT = ("training record", 2)
 _OUTLOOK_DAYS = 168
 _TIE = 0.003  # share of net within which a check cannot tell two rounds apart
 _FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
@@ -57,16 +57,16 @@ class ADP(ListsDrives, TrainedOnSamples):
 
     name: ClassVar[str] = "adp"
 
-    rounds: int = Field(default=16, ge=1)
+    rounds: int = Field(default=12, ge=1)
     """Rounds of training; each plays a batch of sampled days and updates every value."""
     days_per_round: int = Field(default=32, ge=1)
     """Sampled days in a round, or fewer if memory is short."""
     solver: Literal["batched", "exact"] = "batched"
     """The step solver: batched tensors, or HiGHS one day at a time."""
     iterations: int = Field(default=12, ge=1)
-    """Iterations of the batched solver."""
+    """Iterations of the batched solver; training takes two thirds of them."""
     warm_start: bool = True
-    """Whether training starts from the hindsight prices of two sampled days."""
+    """Whether training starts from the hindsight prices of two days, unless the city is large."""
     midnight: Literal["terminal", "tomorrow"] = "terminal"
     """What values the fleet at the end of a day: the terminal value, or the day that follows."""
     street_days: int = Field(default=64, ge=0)
@@ -94,7 +94,7 @@ class ADP(ListsDrives, TrainedOnSamples):
         """
         sampler = self._sampler(past, fleet, replay, forecaster, seed, device)
         network = sampler.network
-        batch = min(self.days_per_round, days_per_batch(network, keeping_states=True))
+        batch = self.days_in_a_round(network)
         run = _fingerprint(self, sampler)
         trial = None
         if is_taught(past, fleet):
@@ -108,7 +108,7 @@ class ADP(ListsDrives, TrainedOnSamples):
                 self._street = None if trial is None else StreetRecord(weights)
             advance(1 + len(self._curve))
             while (done := len(self._curve)) < self.rounds:
-                days = sampler.draw(batch, self.name, done)
+                days = sampler.batch(batch, self.name, done)
                 final, profit = self._round(
                     network, days, carried, sampler.generator("shake", done)
                 )
@@ -180,25 +180,32 @@ class ADP(ListsDrives, TrainedOnSamples):
             self._values = self._values.to(network.device)
         return self._values
 
+    def days_in_a_round(self, network: Network) -> int:
+        """`days_per_round`, or as many as fit in memory."""
+        fitting = days_per_batch(network, keeping_states=True, listed=self.solver == "batched")
+        return min(self.days_per_round, fitting)
+
     def _begin(self, sampler: DaySampler, batch: int) -> None:
         network = sampler.network
-        batches = (sampler.draw(batch, "outlook", n) for n in range(-(-_OUTLOOK_DAYS // batch)))
+        batches = (sampler.batch(batch, self.name, n) for n in range(-(-_OUTLOOK_DAYS // batch)))
         self._values = Values.myopic(network, Outlook.from_days(batches, network.step_minutes))
         self._layout, self._curve = layout_of(network), []
         self._lingering = vehicles_linger(network, self._values.pickups)
-        if self.warm_start:
+        if self.warm_start and is_affordable(network):
             warm_start(self._values, network, sampler.draw(2, "warm start"))
 
     def _round(
         self, network: Network, days: Days, start: FleetState | None, generator: torch.Generator
     ) -> tuple[FleetState, torch.Tensor]:
         """Play `days` and learn from them; gives their end state and mean profit."""
-        played = Trail(days)
-        rollout = simulate(self, network, days, start=start, watch=played)
-        rate = 3 / (3 + len(self._curve))
-        overnight = self.midnight == "tomorrow"
         values = self.values_for(network)
-        sweep_back(values, played, self._prices, rate, generator, overnight=overnight)
+        # Averaged over many days, rougher solves teach as much.
+        rough = self.model_copy(update={"iterations": self.iterations - self.iterations // 3})
+        played = Trail(days)
+        rollout = simulate(rough, network, days, start=start, watch=played)
+        rate = 1 - len(self._curve) / (self.rounds + 0.5)
+        overnight = self.midnight == "tomorrow"
+        sweep_back(values, played, rough._prices, rate, generator, overnight=overnight)
         return rollout.final, rollout.profit.mean()
 
     def _problem(self, observation: Observation) -> StepProblem:

@@ -78,7 +78,8 @@ def fit_slopes(
 def _nearness(segments: int, device: torch.device) -> Tensor:
     """`[segment, segment]`: how much an observation in one speaks for the other."""
     segment = torch.arange(segments, device=device)
-    return (-0.5 * ((segment[:, None] - segment) / _BAND).square()).clamp(min=-30).exp()
+    apart = (segment[:, None] - segment) / _BAND
+    return (-0.5 * apart.square()).exp().where(apart.abs() < 3, 0)
 
 
 def _fit_in_tensors(

@@ -19,6 +19,9 @@ from torchfleet.support.devices import map_tensors
 from torchfleet.support.kernels import runs_compiled
 
 
+_LARGE = 2_000_000  # numbers
+
+
 @dataclass(frozen=True)
 class Values:
     """The worth of what a decision at each step leaves behind.
@@ -53,13 +56,20 @@ class Values:
         return map_tensors(self, lambda part: part.to(device))
 
     def arrays(self) -> dict[str, np.ndarray]:
-        """The tensors by name, for a checkpoint."""
-        return {part.name: getattr(self, part.name).cpu().numpy() for part in fields(self)}
+        """The tensors by name, for a checkpoint. A large one is stored as runs of equal numbers.
+
+        Slopes are equal beyond the counts that training saw, which in thin zones is most of them.
+        """
+        arrays = {}
+        for name, tensor in vars(self).items():
+            array = tensor.cpu().numpy()
+            arrays |= _as_runs(name, array) if array.size > _LARGE else {name: array}
+        return arrays
 
     @classmethod
     def from_arrays(cls, arrays: dict[str, np.ndarray]) -> Values:
         """The values that gave `arrays`."""
-        return cls(*(torch.tensor(arrays[part.name]) for part in fields(cls)))
+        return cls(**{part.name: torch.tensor(_whole(part.name, arrays)) for part in fields(cls)})
 
     def features(self, network: Network, history: History) -> Tensor:
         """`[batch, steps_left * zone, feature]`: what the slopes are conditioned on."""
@@ -89,3 +99,21 @@ class Values:
         worth = self.waiting[observation.step]
         older = (observation.state.waiting * (worth[1:] - worth[0])).sum(1)
         return worth[0] + older / observation.requests.clamp(min=1)
+
+
+def _as_runs(name: str, array: np.ndarray) -> dict[str, np.ndarray]:
+    flat = array.ravel()
+    begins = np.concatenate([[True], flat[1:] != flat[:-1]])
+    return {
+        f"{name}.runs": flat[begins],
+        f"{name}.begins": np.packbits(begins),
+        f"{name}.shape": np.array(array.shape),
+    }
+
+
+def _whole(name: str, arrays: dict[str, np.ndarray]) -> np.ndarray:
+    if f"{name}.runs" not in arrays:
+        return arrays[name]
+    shape = arrays[f"{name}.shape"]
+    begins = np.flatnonzero(np.unpackbits(arrays[f"{name}.begins"]))
+    return arrays[f"{name}.runs"].repeat(np.diff(begins, append=shape.prod())).reshape(shape)

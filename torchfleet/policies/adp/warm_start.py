@@ -9,7 +9,13 @@ from torchfleet.solvers.lookahead.decomposition import solve_by_prices
 from torchfleet.solvers.lookahead.pricing import PricedLookAhead
 from torchfleet.solvers.lookahead.problem import LookAhead
 
-_ITERATIONS = 60  # rough prices will do: learning soon replaces them
+_ITERATIONS = 20  # rough prices will do: learning soon replaces them
+_MOST_MOVES = 10_000_000  # in a day; with more, it would take longer than the training
+
+
+def is_affordable(network: Network) -> bool:
+    """Whether whole days of `network` are small enough to plan, as every move of them is."""
+    return network.steps * network.zones * (network.zones + 3) * network.levels <= _MOST_MOVES
 
 
 def warm_start(values: Values, network: Network, days: Days) -> None:
