@@ -9,29 +9,40 @@ import torch
 from torch.testing import assert_close
 
 from tests.toys import toy_city, toy_fleet
-from torchfleet import ADP, Action
+from torchfleet import ADP, Action, ScenarioMPC, Seasonal
 from torchfleet.model.listed import DRIVE, ListedAction
 from torchfleet.policies.adp.slopes import fit_slopes, segment_edges
 from torchfleet.simulate import trail
 from torchfleet.simulate.compiled import step_listed
 from torchfleet.simulate.flow import simulate, step
 from torchfleet.simulate.referee import violations
+from torchfleet.solvers.lookahead import decomposition
+from torchfleet.solvers.lookahead.curvature import curvature_of
+from torchfleet.solvers.lookahead.potentials import Damping, Potentials
+from torchfleet.solvers.lookahead.pricing import PricedLookAhead
+from torchfleet.solvers.lookahead.smooth import SmoothDual
 from torchfleet.solvers.rounding import SoftAction, whole_vehicles
 from torchfleet.solvers.step.batched import solve_batched
+from torchfleet.solvers.step.cells import solve_by_cells
 from torchfleet.solvers.step.compiled.marginals import idle_worth, serving_gain
 from torchfleet.solvers.step.compiled.rounding import rounded
-from torchfleet.support import kernels
-from torchfleet.support.kernels import tensor_form
+from torchfleet.solvers.step.problem import StepProblem
+from torchfleet.support.compute import threads
+from torchfleet.support.compute.kernels import tensor_form
 from torchfleet.uncertainty.days import DaySampler
 
 # The last has more routes than one set of lanes holds, and more empty drives than are considered.
 CITIES = [(0, 3), (1, 3), (2, 4), (3, 3), (7, 5), (11, 22)]
 
 
+def city_and_fleet(seed, zones):
+    city = toy_city(seed, zones=zones, steps=8, rate=3 / zones**1.5)
+    return city, toy_fleet(seed).replace(vehicles=5 * zones)
+
+
 @cache
 def played(seed, zones):
-    city = toy_city(seed, zones=zones, steps=8, rate=3 / zones**1.5)
-    fleet = toy_fleet(seed).replace(vehicles=5 * zones)
+    city, fleet = city_and_fleet(seed, zones)
     adp = ADP(days_from="past", rounds=1, days_per_round=4, warm_start=False).fit(city, fleet)
     sampler = DaySampler.of(None, city, fleet, seed, "cpu")
     days = sampler.draw(4)
@@ -89,6 +100,9 @@ def test_framing_solving_and_marginal_values(seed, zones):
         assert_same(plan.sent, twin_plan.sent, 5e-3)
         used = plan.sent > 0.05
         assert_same(plan.mean_level[used], twin_plan.mean_level[used], 5e-3)
+
+        with tensor_form():
+            assert_same(solve_batched(problem, 12, torch.float32)[1], twin_prices, 2e-3)
 
         worth, twin = both(idle_worth, problem, prices)
         assert_same(worth, twin, 1e-4)
@@ -150,11 +164,48 @@ def test_fitting_slopes(inputs):
     assert_same(*both(fitted), 1e-3)
 
 
+@pytest.mark.parametrize(("seed", "zones"), CITIES[1::2])
+def test_solving_with_a_group_for_each_level(seed, zones):
+    now, generator = played(seed, zones)[2][4], torch.Generator().manual_seed(seed)
+    network, edges = now.network, segment_edges(now.network.vehicles)
+    levels = torch.rand(network.horizon, zones, network.levels, generator=generator).cumsum(2)
+    slopes = 8 * torch.rand(4, levels.numel(), len(edges) - 1, generator=generator)
+    problem = StepProblem.at(now, levels, slopes.sort(descending=True).values, edges)
+    (plan, prices), (twin_plan, twin_prices) = both(solve_by_cells, problem, 8)
+    assert_same(prices, twin_prices, 5e-3)
+    assert_same(plan.sent, twin_plan.sent, 5e-3)
+
+
+@pytest.mark.parametrize(("seed", "zones"), CITIES[:5])
+def test_the_smooth_dual_of_a_tree_and_its_descent(seed, zones):
+    adp, _, seen = played(seed, zones)
+    city, fleet = city_and_fleet(seed, zones)
+    mpc = ScenarioMPC(tree={"branching": [2, 2] if seed % 2 else [], "samples": 6}, tail=None)
+    mpc = mpc.with_tail(adp) if seed else mpc
+    dual = PricedLookAhead(mpc.fit(city, fleet, Seasonal().fit(city)).look_ahead(seen[3]))
+    prices, habit = decomposition._first_prices(dual, ()), decomposition._first_habit(dual)
+
+    (total, play), (twin_total, twin) = both(lambda: SmoothDual(dual)(prices, 0.7, habit))
+    assert_same(total, twin_total, 1e-4)
+    assert_same(play.traffic, twin.traffic, 1e-3)
+    assert_same(play.slack, twin.slack, 1e-3)
+
+    def descended():
+        curvature = curvature_of(dual, prices)
+        return decomposition._descend(SmoothDual(dual), curvature, prices, 0.7, habit, 4, np.inf)[0]
+
+    assert_same(*both(descended), 1e-2)
+    potentials = Potentials(dual, 1, Damping(0.1, 0.1, 0.1))
+    path = play.traffic[:, :1, : len(dual.steps)]
+    potentials.fit(*path, 2 * path[2], path[2] > 0)
+    assert_same(*both(potentials, path[3]), 1e-3)
+
+
 def test_threads_and_a_packed_trail_change_nothing(monkeypatch):
     city, fleet = toy_city(2, steps=6), toy_fleet(2)
     adp = ADP(days_from="past", rounds=2, days_per_round=5, warm_start=False)
     plain = adp.replace().fit(city, fleet)._values
-    monkeypatch.setattr(kernels, "_WORK_PER_THREAD", 1)
+    monkeypatch.setattr(threads, "_WORK_PER_THREAD", 1)
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(trail, "MOST_DENSE_CELLS", 0)
     assert_same(adp.fit(city, fleet)._values, plain)

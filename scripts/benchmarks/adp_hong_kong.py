@@ -5,7 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 import torch
-from common import announce, timed
+from common import add_clock_option, announce, timed
 
 import torchfleet as tf
 from torchfleet.data.builtin.hong_kong import SYSTEMS
@@ -102,6 +102,7 @@ def speed():
     print(f"  the {rounds} rounds that duals need, {literal:.0f} s")
     print(f"duals: {literal / with_duals:.0f} times as fast")
     batched = tf.SeparableADP(days_from="past")
+    batched.replace(rounds=1).fit(city.training)  # kernels are compiled or loaded on first use
     _, seconds = first_to_reach(batched, range(1, 13), target)
     print(f"batched: {literal / seconds:.0f} times as fast")
 
@@ -109,6 +110,7 @@ def speed():
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("part", choices=["small", "large", "25", "speed"])
+    add_clock_option(parser)
     part = parser.parse_args().part
     announce(1)
     {"small": small, "speed": speed}.get(part, lambda: compared(f"hong-kong-{part}"))()

@@ -9,6 +9,7 @@ from common import announce, peak_gb, timed
 import torchfleet as tf
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.simulate.flow import simulate
+from torchfleet.simulate.trail import Trail
 from torchfleet.uncertainty.days import DaySampler
 
 DAYS, STEP_MINUTES = 8, 30
@@ -24,10 +25,8 @@ def measure(zones, vehicles):
     sampler = DaySampler.of(None, city, fleet, 0, "cpu")
     network, days, before = sampler.network, sampler.draw(DAYS), peak_gb()
     adp = tf.ADP(days_from="past", rounds=1, days_per_round=DAYS, warm_start=False).fit(city, fleet)
-    played = []
-    _, playing = timed(
-        lambda: simulate(adp, network, days, watch=lambda seen, _: played.append(seen))
-    )
+    played = Trail(days)
+    _, playing = timed(lambda: simulate(adp, network, days, watch=played))
     values, generator = adp.values_for(network), sampler.generator()
     _, learning = timed(lambda: sweep_back(values, played, adp._prices, 0.5, generator))
     moves, each = zones * (2 * zones + 2) * network.levels, 1000 / DAYS / network.steps

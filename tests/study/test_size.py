@@ -24,7 +24,7 @@ def test_a_city_too_large_is_refused_before_it_is_made():
 
 @pytest.mark.parametrize("command", ["run", "train", "replay", "sweep --grid seed=1"])
 def test_too_many_moves_are_refused_before_any_training(command, capsys, tmp_path):
-    save_city(toy_city(zones=20, steps=144, rate=0.01), "city")
+    save_city(toy_city(zones=40, steps=144, rate=0.01), "city")
     assert main([*command.split(), "city", "--set", "fleet.levels=500"]) == 2
     assert "for training adp: lower data.zones or fleet.levels" in capsys.readouterr().err
     assert [path.name for path in tmp_path.iterdir()] == ["city"]

@@ -2,7 +2,16 @@ import numpy as np
 import pytest
 from numba import njit
 
-from torchfleet.support.lanes import LANES, exp2, gather, lane_max, lane_sum, load, log2, store
+from torchfleet.support.compute.lanes import (
+    LANES,
+    exp2,
+    gather,
+    lane_max,
+    lane_sum,
+    load,
+    log2,
+    store,
+)
 
 
 @njit

@@ -1,14 +1,13 @@
 """The `torchfleet` command. A command's libraries are imported only when it runs."""
 
 import logging
-import re
 import sys
 from collections.abc import Sequence
 
 from cyclopts import App, CycloptsError
 
 from torchfleet.cli.printing import MessageHandler, messages
-from torchfleet.support.errors import TorchfleetError
+from torchfleet.support.errors import TorchfleetError, is_out_of_memory
 from torchfleet.support.progress import showing_progress
 
 # Each command's module, and its line in --help.
@@ -24,8 +23,8 @@ _COMMANDS = {
     "allocate": ("allocate", "Choose how many vehicles, where, and how charged."),
     "decide": ("decide", "Give each vehicle of a live fleet its order."),
     "download": ("download", "Fetch public trip records."),
+    "benchmark": ("benchmark", "Time training and evaluation on this CPU and GPU."),
 }
-_NO_MEMORY = re.compile("can't allocate memory|out of memory")  # as torch puts it
 _OUT_OF_MEMORY = (
     "out of memory. Lower data.zones, fleet.levels or fleet.vehicles, raise data.step_minutes, "
     "or give fewer days."
@@ -55,7 +54,7 @@ def main(arguments: Sequence[str] | None = None) -> int:
         messages.print(f"Error: {error}", style="red")
         return 2
     except (MemoryError, RuntimeError) as error:
-        if not (isinstance(error, MemoryError) or _NO_MEMORY.search(str(error))):
+        if not is_out_of_memory(error):
             raise
         messages.print(f"Error: {_OUT_OF_MEMORY}", style="red")
         return 2

@@ -23,6 +23,7 @@ from torchfleet.forecast.frame import Frame, Record
 from torchfleet.forecast.today import Today, split_history
 from torchfleet.model.city import City
 from torchfleet.model.days import History
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
@@ -70,6 +71,7 @@ class Profiled(Forecaster):
         """The surges that explain the errors of what `_learn` forecast."""
         return fit_surges(recent.demand, expected, seen, self._fitted.step_minutes)
 
+    @choosing_threads()
     def fit(self, past: City, *, seed: int = 0, device: DeviceLike = "auto") -> Self:
         """Learn from the training days of `past`."""
         past = past.training

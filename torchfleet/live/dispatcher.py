@@ -16,6 +16,7 @@ from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Observation, Policy
+from torchfleet.simulate.batches import device_for_days
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
 from torchfleet.street import records as r
 from torchfleet.street.dispatch.guidance import Guidance, Guide
@@ -24,7 +25,7 @@ from torchfleet.street.dispatch.round import dispatch
 from torchfleet.street.replay import office_for
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.study.checkpoints import load_policy, street_of, trained_for
-from torchfleet.support.devices import DeviceLike, choose_device
+from torchfleet.support.devices import DeviceLike
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 
@@ -45,7 +46,7 @@ class Dispatcher:
     ) -> None:
         self.policy, self.city, self.fleet = policy, city, fleet or Fleet()
         self._office = office_for(policy, city, self.fleet, replay or ReplaySettings())
-        self.network = self._office.network.to(choose_device(device))
+        self.network = self._office.network.to(device_for_days(device, self._office.network, 1))
 
     @classmethod
     def load(cls, checkpoint: PathLike, *, device: DeviceLike = "auto") -> Self:

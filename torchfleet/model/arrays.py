@@ -12,7 +12,7 @@ from weakref import WeakKeyDictionary
 import numpy as np
 
 from torchfleet.model.network import CHARGE, STAY, Network
-from torchfleet.support.kernels import as_array, f32, helper
+from torchfleet.support.compute.kernels import as_array, f32, helper
 
 
 class Ways(NamedTuple):

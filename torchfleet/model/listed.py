@@ -11,7 +11,7 @@ from torch import Tensor
 
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.model.state import Action
-from torchfleet.support.kernels import kernel
+from torchfleet.support.compute.kernels import kernel
 
 DRIVE = np.dtype(
     [(name, np.int32) for name in ("origin", "destination", "level", "serving", "vehicles")]

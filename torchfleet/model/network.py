@@ -15,6 +15,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.place import Place
+from torchfleet.support.compute.sums import scatter_sum
 from torchfleet.support.devices import map_tensors
 
 # The last three routes of a zone; the ones before them are drives, by destination.
@@ -52,10 +53,10 @@ class Routes:
         """`arriving` plus a fractional `flow[..., zone, route, level]`, where it lands."""
         flow = flow.reshape(-1, self.position.numel())
         position = self.position.flatten().expand_as(flow)
-        total = arriving.reshape(len(flow), -1).scatter_add(1, position, flow)
+        total = scatter_sum(arriving.reshape(len(flow), -1), 1, position, flow)
         if self.share_up is not None:
             rising = flow * self.share_up.flatten().to(flow.dtype)
-            rising = torch.zeros_like(total).scatter_add_(1, position, rising)
+            rising = scatter_sum(torch.zeros_like(total), 1, position, rising)
             total += rising.roll(1, 1) - rising
         return total.view(arriving.shape)
 

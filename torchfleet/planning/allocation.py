@@ -25,6 +25,7 @@ from torchfleet.planning.result import Allocation, AllocationResult
 from torchfleet.planning.robust.plans import RobustPlanner
 from torchfleet.planning.scoring import Score, least_mean_cost, score
 from torchfleet.planning.settings import BASELINES, AllocationSettings
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 
@@ -33,6 +34,7 @@ log = logging.getLogger(__name__)
 _LEAST_HELD_OUT = 2  # days; a contest on one would be luck
 
 
+@choosing_threads()
 def allocate(
     city: City,
     fleet: Fleet | None = None,

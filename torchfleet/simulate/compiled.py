@@ -22,7 +22,8 @@ from torchfleet.model.network import CHARGE, DISCHARGE, LEVEL_BITS, LEVEL_PARTS,
 from torchfleet.model.state import FleetState
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import RULES
-from torchfleet.support.kernels import as_array, flat, helper, i32, i64, in_parallel, kernel
+from torchfleet.support.compute.kernels import as_array, flat, helper, i32, i64, kernel
+from torchfleet.support.compute.threads import in_parallel
 
 _COUNTS = ("requested", "lost", "parked", "standing")
 _BOOK = np.dtype([(part.name, "i8" if part.name in _COUNTS else "f8") for part in fields(Ledger)])

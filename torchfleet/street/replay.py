@@ -6,16 +6,19 @@ from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Policy
 from torchfleet.model.sizes import as_trained, has_learned
+from torchfleet.simulate.batches import device_for_days
 from torchfleet.street.dispatch.office import Office
 from torchfleet.street.outcome import Replay, collect
 from torchfleet.street.physics import planning_fleet
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
-from torchfleet.support.devices import DeviceLike, choose_device
+from torchfleet.support.compute.threads import choosing_threads
+from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 
 
+@choosing_threads()
 def replay(
     policy: Policy,
     city: City,
@@ -51,7 +54,9 @@ def replay_days(
 ) -> Replay:
     """The same for any `days` of `city`, such as sampled ones."""
     office = office_for(policy, city, fleet or Fleet(), settings or ReplaySettings())
-    schedule = Schedule(office, days.to("cpu"), seed, choose_device(device))
+    schedule = Schedule(
+        office, days.to("cpu"), seed, device_for_days(device, office.network, len(days))
+    )
     with progress(f"Replaying {getattr(policy, 'name', 'the policy')}", len(days)) as advance:
         return collect(schedule.play(policy, chained=chained, advance=advance))
 

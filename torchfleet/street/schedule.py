@@ -14,6 +14,7 @@ from torchfleet.street.dispatch.office import Office
 from torchfleet.street.lineup import line_up, next_morning
 from torchfleet.street.riders import is_own_day, requests_of, trips_of_day
 from torchfleet.street.steering import Steering
+from torchfleet.support.compute.threads import kernel_threads
 from torchfleet.support.devices import map_tensors, seeded
 
 _REQUESTS_PER_BATCH = 1_000_000
@@ -34,7 +35,7 @@ class Schedule:
     def batch(self) -> int:
         """How many days are played side by side."""
         busiest = int(self.days.demand.sum((1, 2, 3)).max()) + 10 * self.office.network.vehicles
-        return min(max(_REQUESTS_PER_BATCH // busiest, torch.get_num_threads()), _DAYS_PER_BATCH)
+        return min(max(_REQUESTS_PER_BATCH // busiest, kernel_threads()), _DAYS_PER_BATCH)
 
     def play(
         self,

@@ -15,6 +15,7 @@ from torchfleet.street.day import Day
 from torchfleet.street.dispatch.briefing import Briefing
 from torchfleet.street.dispatch.guidance import Guidance, Guide, Weights
 from torchfleet.street.dispatch.matcher import Riders, Roster, fleet_state, match, on_device, tally
+from torchfleet.support.compute.threads import kernel_threads
 
 _THREADED_VEHICLES = 100  # a smaller fleet's step is over before a thread has woken
 
@@ -42,10 +43,10 @@ class Steering:
         self._policy_serves = settings.dispatch == "each_step"
 
     def play(self, advance: Callable[[float], None] = lambda days: None) -> None:
-        """Play every step, the days side by side on as many threads as torch has."""
+        """Play every step, the days side by side on as many threads as kernels get."""
         rows, steps = range(len(self._played)), self._network.steps
         is_threaded = self._network.vehicles >= _THREADED_VEHICLES
-        threads = min(torch.get_num_threads(), len(rows)) if is_threaded else 1
+        threads = min(kernel_threads(), len(rows)) if is_threaded else 1
         with ThreadPoolExecutor(threads) as pool:
             each = pool.map if threads > 1 else map
             for step in range(steps):

@@ -12,9 +12,11 @@ from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.policy import Policy
 from torchfleet.report.write import write_report
+from torchfleet.simulate.batches import device_for_days
 from torchfleet.street.physics import planning_fleet
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
@@ -29,6 +31,7 @@ class Comparison(Result):
         write_report(self, path)
 
 
+@choosing_threads()
 def compare(
     policies: Sequence[Policy] | Mapping[str, Policy],
     city: City,
@@ -62,11 +65,12 @@ def compare(
     fleet = fleet or Fleet()
     settings = replay or ReplaySettings()
     planned = planning_fleet(test, fleet, settings)
-    network = zone_model(test, planned, settings).to(choose_device(device))
+    network = zone_model(test, planned, settings)
 
     def in_zones(days: Days, label: str = "", keep: bool = False) -> dict[str, Played]:
+        placed = network.to(device_for_days(device, network, 1 if chained else len(days)))
         return {
-            name: play(name + label, policy, network, days, chained=chained, keep_actions=keep)
+            name: play(name + label, policy, placed, days, chained=chained, keep_actions=keep)
             for name, policy in named.items()
         }
 
@@ -86,10 +90,14 @@ def compare(
         drawn = DaySampler.of(forecaster, city, planned, seed, "cpu").draw(samples, "evaluation")
         sampled = in_zones(drawn, " on samples")
         street_sampled = on_street(drawn) if street_samples else {}
-    bound = None if bound_gap is None or chained else hindsight_bound(network, days, bound_gap)
+    bound = None
+    if bound_gap is not None and not chained:
+        # The bound is a long chain of small steps, which the CPU has compiled.
+        placed = network if device == "auto" else network.to(choose_device(device))
+        bound = hindsight_bound(placed, days, bound_gap)
     return Comparison(
         city=test,
-        network=network.to("cpu"),
+        network=network,
         days=days,
         played=played,
         bound=bound,

@@ -1,6 +1,7 @@
 """The stages of a study, from its input to its result. The commands are thin layers over this."""
 
 import importlib.metadata
+import logging
 import platform
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -23,9 +24,12 @@ from torchfleet.study.config import Study
 from torchfleet.study.folder import require_same_city, sole_writer
 from torchfleet.study.trainer import Trainer, needs_forecaster, new_forecaster, new_policies
 from torchfleet.support.component import Component
-from torchfleet.support.devices import choose_device
+from torchfleet.support.compute.threads import choosing_threads
+from torchfleet.support.devices import choose_device, describe_device, why_no_cuda
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, write_json
+
+log = logging.getLogger(__name__)
 
 _RUN_VERSION = 1
 _LIBRARIES = ("torchfleet", "torch", "pyro-ppl", "lightning", "numpy", "highspy", "cvxpy", "polars")
@@ -69,7 +73,7 @@ class Pipeline:
             self.folder = Path(out)
             self.checkpoints = Checkpoints(self.folder / "checkpoints")
         checkpoints = self.checkpoints if checkpointed else None
-        self._trainer = Trainer(study, self.city, self.device, checkpoints)
+        self._trainer = Trainer(study, self.city, study.device, checkpoints)
 
     @property
     def learns(self) -> bool:
@@ -87,8 +91,9 @@ class Pipeline:
         their records do not.
         """
         path = self.folder / record
-        with sole_writer(path.parent, job or path.stem):
+        with sole_writer(path.parent, job or path.stem), choosing_threads():
             require_same_city(self.folder, self.checkpoints, self.network.place, self.study.input)
+            log.info("Running on %s.", self._device_in_words())
             self._record(path)
             write_zones(self.city, self.folder)
             yield
@@ -108,8 +113,17 @@ class Pipeline:
             "config": config,
             "place": self.network.place.to_plain(),
             "libraries": libraries,
+            "device": self._device_in_words(),
         }
         write_json(path, record)
+
+    def _device_in_words(self) -> str:
+        words = describe_device(self.device)
+        if self.study.device != "auto":
+            return words
+        if self.device.type == "cpu":
+            return f"{words}, since {why_no_cuda()}"
+        return f"{words}, and the CPU for few days of few zones, where it is the faster"
 
     def stages(self, *, retrain: bool = False, comparing: bool = True) -> list[size.Stage]:
         """The work that lies ahead, with the memory and time that it will take."""
@@ -160,7 +174,7 @@ class Pipeline:
             street_samples=how.street_samples,
             replay=study.replay,
             seed=study.seed,
-            device=self.device,
+            device=study.device,
         )
 
     def require_test_days(self, *, always: bool = False) -> None:

@@ -18,7 +18,7 @@ from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.rules import Reactive
 from torchfleet.policies.standard import Standard
 from torchfleet.report.inputs import MOST_FORECAST_CELLS
-from torchfleet.simulate.batches import days_per_batch
+from torchfleet.simulate.batches import days_per_batch, listed_bytes
 from torchfleet.support.capacity import require_memory
 
 log = logging.getLogger(__name__)
@@ -67,7 +67,7 @@ def tell_time(stages: Sequence[Stage]) -> None:
         )
 
 
-def forecasting(city: City, forecaster: str) -> Stage:
+def forecasting(city: City, forecaster: str = "field") -> Stage:
     """Fitting a forecaster, and scoring it for the report."""
     cells = city.training.demand.size
     if forecaster == Districts.name:
@@ -87,13 +87,11 @@ def training(adp: ADP, network: Network) -> Stage:
     pairs = network.steps * network.zones**2
     groups = network.steps * network.horizon * network.zones
     seconds = adp.rounds * days * (5e-8 * pairs + 5e-7 * groups)
-    size = days * (4.0 * pairs + 100.0 * network.vehicles) + 1500.0 * groups
+    size = days * (4.0 * pairs + listed_bytes(network, keeping_states=True)) + 1500.0 * groups
     if adp.warm_start and is_affordable(network):
         seconds += 1e-6 * _moves(network)
         size = max(size, 2 * _planning_bytes(network) + _routes_bytes(network))
-    return Stage(
-        name="training adp", bytes=size, seconds=seconds, remedy=_MOVES
-    )
+    return Stage(name="training adp", bytes=size, seconds=seconds, remedy=_MOVES)
 
 
 def zone_days(network: Network, days: int, policies: int) -> Stage:

@@ -4,8 +4,6 @@ import logging
 from pathlib import Path
 from typing import Any, TypeVar, cast
 
-import torch
-
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.city import City
@@ -18,6 +16,7 @@ from torchfleet.street.physics import planning_fleet
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints, load_policy
 from torchfleet.study.config import Study
 from torchfleet.support.component import Component, Registry, users_object
+from torchfleet.support.devices import DeviceLike
 from torchfleet.support.errors import InputError
 
 log = logging.getLogger(__name__)
@@ -33,7 +32,7 @@ class Trainer:
     """
 
     def __init__(
-        self, study: Study, city: City, device: torch.device, checkpoints: Checkpoints | None
+        self, study: Study, city: City, device: DeviceLike, checkpoints: Checkpoints | None
     ) -> None:
         self.study = study
         self.city = city

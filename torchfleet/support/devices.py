@@ -1,12 +1,14 @@
 """Choosing a device, and seeding work on it."""
 
 import hashlib
+import os
 from collections.abc import Callable
 from dataclasses import fields, replace
 from typing import Any, TypeVar
 
 import torch
 
+from torchfleet.support.compute.threads import kernel_threads
 from torchfleet.support.errors import InputError
 
 DeviceLike = str | torch.device
@@ -32,6 +34,23 @@ def choose_device(name: DeviceLike = "auto") -> torch.device:
             known = ", ".join(f"cuda:{card}" for card in range(cards))
             raise InputError(f'There is no device "{name}" here. Choose cpu, {known}.')
     return device
+
+
+def describe_device(device: torch.device) -> str:
+    """Its name, for a user or a record."""
+    if device.type == "cuda":
+        return f"cuda:{device.index or 0} ({torch.cuda.get_device_name(device)})"
+    threads = kernel_threads()
+    return f"the CPU with {threads} thread{'s' * (threads > 1)}"
+
+
+def why_no_cuda() -> str:
+    """Why `auto` finds no CUDA device."""
+    if not torch.backends.cuda.is_built():
+        return "this PyTorch was built without CUDA"
+    if os.environ.get("CUDA_VISIBLE_DEVICES") in ("", "-1"):
+        return "CUDA_VISIBLE_DEVICES hides every card"
+    return "PyTorch finds no card with a working driver"
 
 
 def map_tensors(record: Record, change: Callable[[torch.Tensor], torch.Tensor]) -> Record:

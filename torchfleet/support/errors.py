@@ -15,3 +15,9 @@ class InfeasibleActionError(TorchfleetError):
 
 class SolverError(TorchfleetError):
     """An optimiser ended without a usable solution."""
+
+
+def is_out_of_memory(error: Exception) -> bool:
+    """Whether `error` says so, as Python or as torch puts it."""
+    words = ("can't allocate memory", "out of memory")
+    return isinstance(error, MemoryError) or any(phrase in str(error) for phrase in words)

@@ -14,6 +14,7 @@ from torchfleet.forecast.base import Forecaster, before_step
 from torchfleet.forecast.scoring.scores import Scores, score_demand, score_plugs
 from torchfleet.model.city import City
 from torchfleet.model.days import History
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
@@ -74,6 +75,7 @@ class Backtest:
         )
 
 
+@choosing_threads()
 def backtest(
     forecaster: Forecaster,
     city: City,

@@ -27,7 +27,7 @@ def crowded(problem: StepProblem, observation: Observation, pickups: Tensor) -> 
     """`problem` with that limit on its slopes, given the usual `pickups[weekday, step, zone]`."""
     network, state = observation.network, observation.state
     usual = pickups.mean(0)
-    arriving = state.arriving.sum(3)
+    arriving = state.arriving.sum(3, dtype=state.arriving.dtype)
     slopes = problem.slopes.unflatten(1, (network.horizon, network.zones)).clone()
     edges = problem.edges.float()
     standing = (state.idle.sum(2) - observation.requests.sum(2)).clamp(min=0)

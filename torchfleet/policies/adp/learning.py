@@ -34,10 +34,15 @@ def sweep_back(
     """
     network, before = played.network, played[-1]
     features = values.features(network, before.history)
+    # All noise is drawn at once, so that no step waits for a copy to the device.
+    days, groups, _ = features.shape
+    noise = torch.randn(len(played), 2, days, network.zones + groups, generator=generator)
+    chance = torch.rand(len(played), days, network.zones, 1, generator=generator)
+    noise, chance = noise.to(network.device), chance.to(network.device)
     for step in range(len(played) - 1, -1 if overnight else 0, -1):
         now, before = before, played[step - 1]
         usual = now.state.by_level().sum(0) / (len(features) * network.vehicles)  # [level]
-        problem = _jittered(values.problem(now, features), usual, generator)
+        problem = _jittered(values.problem(now, features), usual, noise[step], chance[step])
         features = values.features(network, before.history)
         if step == 0:  # tomorrow is another day, of which today's features say nothing
             features[..., 1:] = 0
@@ -56,7 +61,7 @@ def sweep_back(
         values.level[network.steps :] = values.level[: network.horizon].clone()
 
 
-def _jittered(problem: StepProblem, usual: Tensor, generator: torch.Generator) -> StepProblem:
+def _jittered(problem: StepProblem, usual: Tensor, noise: Tensor, chance: Tensor) -> StepProblem:
     """The problem with its counts shaken, so that slopes are seen beside the visited counts too.
 
     Fractional counts also make the duals unique.
@@ -64,20 +69,16 @@ def _jittered(problem: StepProblem, usual: Tensor, generator: torch.Generator) -
     # A whole vehicle more in each of many thin zones would be a fleet several times as large.
     spread = min(1, problem.network.vehicles / (_FULL_JITTER * problem.network.zones))
 
-    def shaken(count: Tensor) -> Tensor:
-        relative, added = torch.randn(2, *count.shape, generator=generator).to(count.device)
-        return relative.mul_(_JITTER).add_(1).mul_(count).add_(added, alpha=spread).abs_()
+    zones = problem.network.zones
+    idle = problem.idle.sum(2, dtype=problem.idle.dtype)
+    count = torch.cat([idle, problem.on_the_way], 1)
+    shaken = (count * (1 + _JITTER * noise[0])).add_(noise[1], alpha=spread).abs_()
 
     # An empty zone gets vehicles charged like one of the fleet, drawn at random.
-    count = problem.idle.sum(2, keepdim=True, dtype=problem.idle.dtype)
-    chance = torch.rand(count.shape, generator=generator).to(count.device)
     level = torch.searchsorted(usual.cumsum(0)[:-1], chance)
-    idle = problem.idle.float().scatter_add_(2, level, (count == 0).float())
-    return replace(
-        problem,
-        idle=idle.mul_(shaken(count) / count.clamp(min=1)),
-        on_the_way=shaken(problem.on_the_way),
-    )
+    by_level = problem.idle.float().scatter_add_(2, level, (idle == 0).float()[..., None])
+    by_level *= (shaken[:, :zones] / idle.clamp(min=1))[..., None]
+    return replace(problem, idle=by_level, on_the_way=shaken[:, zones:])
 
 
 def _fit_waiting(

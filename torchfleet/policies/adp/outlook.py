@@ -17,7 +17,7 @@ from torch import Tensor
 
 from torchfleet.model.days import Days, History
 from torchfleet.policies.adp.compiled.outlook import FARTHEST, STEADYING, Pickups, write_features
-from torchfleet.support.kernels import as_array, runs_compiled
+from torchfleet.support.compute.kernels import as_array, runs_compiled
 
 FEATURES = 5  # a constant; the weekday's demand in zone and city; today's surprise in both
 
@@ -47,7 +47,7 @@ class Outlook:
         if runs_compiled(self.pickups):
             return self._compiled_features(history)
         now, device = history.demand.shape[1] - 1, self.pickups.device
-        weekday = torch.tensor([day.weekday() for day in history.dates]).to(device)
+        weekday = _weekdays(history.dates, device)
         soon, later = (
             self.pickups[:, now + 1 : now + 1 + self._steps(minutes)].sum(1)
             for minutes in (_SOON_MINUTES, _LATER_MINUTES)
@@ -73,7 +73,7 @@ class Outlook:
         pickups = Pickups(
             seen=as_array(history.pickups[:, recent], np.float32),
             observed=as_array(history.observed[:, recent], bool),
-            weekday=_weekdays(history.dates),
+            weekday=_weekdays(history.dates, self.pickups.device).numpy(),
             usual=as_array(self.pickups, np.float32),
             now=steps_so_far - 1,
             soon_steps=self._steps(_SOON_MINUTES),
@@ -92,8 +92,10 @@ class Outlook:
 
 
 @lru_cache(maxsize=8)
-def _weekdays(dates: tuple[date, ...]) -> np.ndarray:
-    return np.array([day.weekday() for day in dates], np.int64)
+def _weekdays(dates: tuple[date, ...], device: torch.device) -> Tensor:
+    """Kept, so that they are copied to the device once a day and not once a step."""
+    with torch.inference_mode(False):
+        return torch.tensor([day.weekday() for day in dates]).to(device)
 
 
 def _log_ratio(found: Tensor, usual: Tensor) -> Tensor:

@@ -38,6 +38,7 @@ from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_val
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import is_taught
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.devices import DeviceLike, map_tensors
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
@@ -65,6 +66,8 @@ class ADP(ListsDrives, TrainedOnSamples):
     """The step solver: batched tensors, or HiGHS one day at a time."""
     iterations: int = Field(default=12, ge=1)
     """Iterations of the batched solver; training takes two thirds of them."""
+    precision: Literal["float64", "float32"] = "float64"
+    """Of the batched solver's soft-max on a GPU. On a CPU it is float32."""
     warm_start: bool = True
     """Whether training starts from the hindsight prices of two days, unless the city is large."""
     midnight: Literal["terminal", "tomorrow"] = "terminal"
@@ -78,6 +81,7 @@ class ADP(ListsDrives, TrainedOnSamples):
     _lingering: bool = False
     _progress_file: Path | None = None
 
+    @choosing_threads()
     def fit(
         self,
         past: City,
@@ -129,7 +133,9 @@ class ADP(ListsDrives, TrainedOnSamples):
         problem = self._problem(observation)
         if self.solver == "exact":
             return solve_exact(problem).action(observation)
-        return rounded(solve_batched(problem, self.iterations)[0], observation)
+        return rounded(
+            solve_batched(problem, self.iterations, getattr(torch, self.precision))[0], observation
+        )
 
     def guide(self, observation: Observation) -> Guidance | None:
         """What vehicles are worth, for the dispatcher; None if it never trained on the street."""
@@ -258,7 +264,7 @@ class ADP(ListsDrives, TrainedOnSamples):
     def _prices(self, problem: StepProblem) -> StepPrices:
         if self.solver == "exact":
             return solve_exact(problem).prices
-        return solve_batched(problem, self.iterations)[1]
+        return solve_batched(problem, self.iterations, getattr(torch, self.precision))[1]
 
     def _keep_progress(self, run: str, carried: FleetState | None) -> None:
         if self._progress_file is None:

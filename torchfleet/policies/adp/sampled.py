@@ -1,6 +1,6 @@
 """What the policies that learn from sampled days have in common."""
 
-from typing import Any, ClassVar, Literal
+from typing import TYPE_CHECKING, Any, ClassVar, Literal
 
 from pydantic import PrivateAttr
 
@@ -8,6 +8,7 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.base import BasePolicy, forecaster_or_default
+from torchfleet.simulate.batches import device_for_days
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
 from torchfleet.support.devices import DeviceLike
@@ -22,6 +23,9 @@ class TrainedOnSamples(BasePolicy):
 
     days_from: Literal["forecaster", "past"] = "forecaster"
     """Where training days are drawn from: the forecaster, or the past days themselves."""
+
+    if TYPE_CHECKING:
+        days_per_round: int  # a setting of each subclass
 
     _curve: list[float] = PrivateAttr(default_factory=list)
 
@@ -39,10 +43,11 @@ class TrainedOnSamples(BasePolicy):
         device: DeviceLike,
     ) -> DaySampler:
         network = zone_model(past, fleet, replay)
+        playing = device_for_days(device, network, self.days_per_round)
         if self.days_from == "past":
-            return DaySampler.of(None, past, fleet, seed, device, network)
+            return DaySampler.of(None, past, fleet, seed, playing, network)
         forecaster = forecaster_or_default(forecaster, past, seed, device)
-        return DaySampler.of(forecaster, past, fleet, seed, device, network)
+        return DaySampler.of(forecaster, past, fleet, seed, playing, network)
 
     def _learned(self) -> Stored:
         return Stored({"layout": self._layout, "curve": self._curve})

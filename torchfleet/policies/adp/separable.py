@@ -14,6 +14,7 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.listed import AnyAction, ListsDrives
 from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
@@ -22,11 +23,12 @@ from torchfleet.policies.adp.slopes import fit_slopes, segment_edges, spar
 from torchfleet.policies.base import layout_of, require_layout
 from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
-from torchfleet.solvers.rounding import whole_vehicles
 from torchfleet.solvers.step.cells import solve_by_cells
+from torchfleet.solvers.step.compiled.rounding import rounded
 from torchfleet.solvers.step.exact import ExactStep, solve_exact
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
 from torchfleet.street.settings import ReplaySettings
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
@@ -67,6 +69,7 @@ class SeparableADP(TrainedOnSamples):
     _thresholds: Tensor  # [step, requests or plugs, interval - 1]
     _edges: Tensor
 
+    @choosing_threads()
     def fit(
         self,
         past: City,
@@ -180,15 +183,15 @@ _PARTS = ("slopes", "chance", "thresholds", "edges")
 
 
 @dataclass(frozen=True)
-class _Rehearsal:
+class _Rehearsal(ListsDrives):
     """Plays a batch of training days. Its rounding costs a little, so real days go to HiGHS."""
 
     policy: SeparableADP
 
-    def act(self, observation: Observation) -> Action:
+    def choose(self, observation: Observation) -> AnyAction:
         """Nearly the policy's action."""
         problem = self.policy._problem(observation)
-        return whole_vehicles(solve_by_cells(problem, self.policy.iterations)[0], observation)
+        return rounded(solve_by_cells(problem, self.policy.iterations)[0], observation)
 
 
 class _Lesson:

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.policies.adp.compiled.slopes import Fit, fit, mix
-from torchfleet.support.kernels import as_array, runs_compiled
+from torchfleet.support.compute.kernels import as_array, runs_compiled
 
 _GROWTH = 1.18
 _BAND = 1.2  # segments to either side that an observation speaks for

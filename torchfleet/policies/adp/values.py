@@ -15,9 +15,8 @@ from torchfleet.policies.adp.compiled.framing import frame
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
 from torchfleet.policies.adp.slopes import segment_edges, slopes_given
 from torchfleet.solvers.step.problem import StepProblem
+from torchfleet.support.compute.kernels import runs_compiled
 from torchfleet.support.devices import map_tensors
-from torchfleet.support.kernels import runs_compiled
-
 
 _LARGE = 2_000_000  # numbers
 
@@ -60,7 +59,7 @@ class Values:
 
         Slopes are equal beyond the counts that training saw, which in thin zones is most of them.
         """
-        arrays = {}
+        arrays: dict[str, np.ndarray] = {}
         for name, tensor in vars(self).items():
             array = tensor.cpu().numpy()
             arrays |= _as_runs(name, array) if array.size > _LARGE else {name: array}

@@ -8,6 +8,7 @@ from torchfleet.policies.adp.values import Values
 from torchfleet.solvers.lookahead.decomposition import solve_by_prices
 from torchfleet.solvers.lookahead.pricing import PricedLookAhead
 from torchfleet.solvers.lookahead.problem import LookAhead
+from torchfleet.support.compute.sums import scatter_sum
 
 _ITERATIONS = 20  # rough prices will do: learning soon replaces them
 _MOST_MOVES = 10_000_000  # in a day; with more, it would take longer than the training
@@ -34,7 +35,7 @@ def warm_start(values: Values, network: Network, days: Days) -> None:
     count = sent.new_zeros(network.horizon * network.zones)
     for step in range(network.steps - 1):
         count = torch.nn.functional.pad(count[network.zones :], (0, network.zones))
-        count.index_add_(0, network.routes(step).node.flatten(), sent[step].flatten())
+        count = scatter_sum(count, 0, network.routes(step).node.flatten(), sent[step].flatten())
         price = zone_worth[step + 1 : step + 1 + network.horizon].flatten()
         fall = 0.5 - middles / (middles + count[:, None] + 1)
         values.slopes[step, :, 0] = (price - price.mean())[:, None] + network.money_scale * fall

@@ -8,6 +8,7 @@ from torch import Tensor
 
 from torchfleet.solvers.lookahead.potentials import Damping, Potentials
 from torchfleet.solvers.lookahead.pricing import PricedLookAhead, Prices
+from torchfleet.support.compute.sums import scatter_sum
 
 # Forecasts spread thin demand over every route, and a price that few answer to must not run off.
 _DAMPING = Damping(paying=0.03, imbalance=0.3, always=0.03)
@@ -54,7 +55,7 @@ class PathCurvature(Curvature):
         tree, leaves = dual.problem.tree, dual.problem.tree.widths[-1]
         nodes = zip(tree.stages, tree.widths, strict=True)
         paths = [stage.start + torch.arange(leaves) * width // leaves for stage, width in nodes]
-        self._nodes = torch.stack(paths, 1).flatten()  # a flat [scenario, stage]
+        self._nodes = torch.stack(paths, 1).flatten().to(dual.capacity.device)  # [scenario, stage]
         chance = dual.chance[:, tree.stages[-1]].repeat_interleave(len(paths), 1)
         self._shares = chance / dual.chance[:, self._nodes]
         self._reach = self._by_path(dual.reach)
@@ -69,9 +70,12 @@ class PathCurvature(Curvature):
         self._potentials.fit(sent, limited, supply, slack, self._reach, self._reach > 0)
 
     def _of_capacities(self, slack: Tensor) -> Tensor:
+        if len(self._nodes) == slack.shape[1]:  # one scenario
+            return self._potentials(slack).where(self._near, super()._of_capacities(slack))
         change = self._potentials(self._by_path(slack / self._dual.chance))
         change = change.view(len(slack), -1, *slack.shape[2:]).mul_(self._shares)
-        change = torch.zeros_like(slack).index_add_(1, self._nodes, change)
+        node = self._nodes[:, None, None].expand_as(change)
+        change = scatter_sum(torch.zeros_like(slack), 1, node, change)
         return change.where(self._near, super()._of_capacities(slack))
 
     def _by_path(self, values: Tensor) -> Tensor:
@@ -82,5 +86,5 @@ class PathCurvature(Curvature):
 
 
 def curvature_of(dual: PricedLookAhead, like: Prices) -> Curvature:
-    """The better guess where it can be had: its factor is worked out on the host."""
-    return (PathCurvature if dual.capacity.is_cpu else Curvature)(dual, like)
+    """The better guess wherever the host can read the flows, to work out its factor."""
+    return (Curvature if dual.capacity.is_meta else PathCurvature)(dual, like)

@@ -20,6 +20,7 @@ from torchfleet.solvers.lookahead.lbfgs import BatchedLBFGS
 from torchfleet.solvers.lookahead.pricing import PricedLookAhead, Prices
 from torchfleet.solvers.lookahead.problem import LookAhead, Plan, relative_gap
 from torchfleet.solvers.lookahead.repair import Flows, feasible_flows
+from torchfleet.solvers.lookahead.smooth import SmoothDual
 from torchfleet.solvers.rounding import SoftAction
 
 # Temperatures, in trips' worth. Below the coldest, float32 cannot tell routes apart.
@@ -59,17 +60,17 @@ def solve_by_prices(
     # The errors of old prices add up along a vehicle's path, so a long one needs more heat.
     warm = min(_HOT, _WARM * math.sqrt(max(4, len(dual.steps))))
     temperature = network.money_scale * (warm if start else _HOT)
-    curvature = curvature_of(dual, prices)
+    curvature, smooth = curvature_of(dual, prices), SmoothDual(dual)
     best, done, length = None, 0, float(curvature.first_round)
     while True:
         steps = round(length) if iterations - done >= 1.5 * length else iterations - done
-        prices, steps = _descend(dual, curvature, prices, temperature, habit, steps, deadline)
+        prices, steps = _descend(smooth, curvature, prices, temperature, habit, steps, deadline)
         done += steps
         stopping = done >= iterations or time.perf_counter() > deadline
         # The gap is a little more than the temperature, so a careful plan would come too soon.
         if stopping or temperature <= 0.8 * gap * network.money_scale:
             steps = min(_SETTLING, iterations // 4)
-            settled = _settled(dual, prices, temperature, habit, steps, deadline)
+            settled = _settled(smooth, prices, temperature, habit, steps, deadline)
             flows = feasible_flows(dual, dual.respond(settled, temperature, habit), temperature)
             best = _best_of(best, flows, settled, dual, done, gap)
             if stopping or (not best.gap.is_meta and bool((best.gap <= gap).all())):
@@ -127,7 +128,7 @@ def _offered(dual: PricedLookAhead, used: Tensor) -> Tensor:
 
 
 def _descend(
-    dual: PricedLookAhead,
+    smooth: SmoothDual,
     curvature: Curvature,
     start: Prices,
     temperature: float,
@@ -139,10 +140,9 @@ def _descend(
     tried: list[Tensor] = []
 
     def objective(point: Tensor) -> tuple[Tensor, Tensor]:
-        response = dual.respond(_shaped(point, start), temperature, habit)
-        play = dual.play(response, temperature)
+        total, play = smooth(_shaped(point, start), temperature, habit)
         tried[:] = [play.traffic]
-        return response.total, _flat(play.slack)
+        return total, _flat(play.slack)
 
     def guess(gradient: Tensor) -> Tensor:
         return _flat(curvature(_shaped(gradient, start))).mul_(temperature)
@@ -158,7 +158,7 @@ def _descend(
 
 
 def _settled(
-    dual: PricedLookAhead,
+    smooth: SmoothDual,
     prices: Prices,
     temperature: float,
     habit: Tensor,
@@ -177,10 +177,10 @@ def _settled(
     for _ in range(steps):
         if time.perf_counter() > deadline:
             break
-        response = dual.respond(Prices(price + 0.85 * speed, prices.tail), temperature, habit)
-        _, _, supply, slack = dual.play(response, temperature).traffic
+        total, play = smooth(Prices(price + 0.85 * speed, prices.tail), temperature, habit)
+        _, _, supply, slack = play.traffic
         supply, used = supply + 0.02, (supply - slack).clamp_(min=0) + 0.02
-        rising, last = response.total.view_as(last) > last, response.total.view_as(last)
+        rising, last = total.view_as(last) > last, total.view_as(last)
         rate = torch.where(rising, 0.75 * rate, rate)
         speed = 0.85 * speed * ~rising + rate * (used / supply).log2_().clamp_(-2, 2)
         price = price + speed

@@ -19,6 +19,8 @@ from torchfleet.model.network import Routes
 NEVER = -1e12  # the reward of a move that is not allowed; finite, so that differences are too
 SPARE_SLOTS = 2  # beyond the last arrival; a move that is not allowed leads there
 
+# They may allocate, even when a kernel that may not is the first to call them.
+_OPTIONS: dict[str, Any] = {"fastmath": True, "nogil": True, "error_model": "numpy", "_nrt": True}
 _SERIES = tuple(np.float32(math.log(2) ** n / math.factorial(n)) for n in range(6, -1, -1))
 
 
@@ -67,7 +69,7 @@ def _add(total: np.ndarray, left: np.ndarray, right: np.ndarray, factor: Any) ->
         total[index] += factor * left[index] * right[index]
 
 
-@njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
+@njit(cache=True, **_OPTIONS)
 def choose(
     position: np.ndarray,  # [route, zone, level]
     share_up: np.ndarray,  # as `position`, or empty
@@ -111,7 +113,7 @@ def choose(
             total[cell] += row[cell]
 
 
-@njit(cache=True, fastmath=True, nogil=True, error_model="numpy")
+@njit(cache=True, **_OPTIONS)
 def send(
     position: np.ndarray,
     share_up: np.ndarray,

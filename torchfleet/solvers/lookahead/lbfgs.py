@@ -7,11 +7,14 @@ its own curvature and step length, and a step that fails is retried shorter in t
 """
 
 import math
-from collections import deque
 from collections.abc import Callable
 
+import numpy as np
 import torch
 from torch import Tensor
+
+from torchfleet.support.compute.kernels import as_array, f32, helper, kernel, runs_compiled
+from torchfleet.support.compute.lanes import LANES, filled, lane_sum, load
 
 Objective = Callable[[Tensor], tuple[Tensor, Tensor]]  # [batch, n] -> [batch], [batch, n]
 Guess = Callable[[Tensor], Tensor]  # a linear map on [batch, n], near the inverse of the curvature
@@ -38,7 +41,9 @@ class BatchedLBFGS:
         self.value, self._gradient = objective(start)
         self._length = start.new_ones(len(start), 1)
         self._scale = 0.5 * self._length
-        self._memory: deque[tuple[Tensor, Tensor, Tensor]] = deque(maxlen=memory)
+        self._moves, self._changes = start.new_empty(2, memory, *start.shape)
+        self._inverses, self._weights = start.new_empty(2, memory, len(start), 1)
+        self._steps = 0
 
     def step(self) -> Tensor:
         """Evaluate the objective at one new point. Gives the rows `[batch]` that move there."""
@@ -49,7 +54,11 @@ class BatchedLBFGS:
         # Near the optimum a float32 objective is too coarse to compare, but its slope is not.
         better = (value < self.value)[:, None] | (_dot(move, gradient) <= 0)
         useful = curvature > 1e-12
-        self._memory.append((move, change, curvature.reciprocal().where(useful, 0)))
+        place = self._steps % len(self._moves)
+        self._moves[place] = move
+        self._changes[place] = change
+        self._inverses[place] = curvature.reciprocal().where(useful, 0)
+        self._steps += 1
         scale = (curvature / _dot(change, self._guess(change))).clamp_(*_SCALES)
         self._scale = scale.where(useful & better, self._scale)
         self._length = torch.where(better, (2 * self._length).clamp(max=1), 0.4 * self._length)
@@ -59,15 +68,64 @@ class BatchedLBFGS:
         return better[:, 0]
 
     def _direction(self) -> Tensor:
-        direction, weights = -self._gradient, []
-        for move, change, inverse in reversed(self._memory):
-            weights.append(inverse * _dot(move, direction))
-            direction.addcmul_(change, weights[-1], value=-1)
+        """The two-loop recursion."""
+        memory = len(self._moves)
+        places = [step % memory for step in range(max(0, self._steps - memory), self._steps)]
+        direction = -self._gradient
+        self._weights.zero_()
+        self._correct(direction, places[::-1], self._moves, self._changes)
         direction = self._guess(direction).mul_(self._scale)
-        for (move, change, inverse), weight in zip(self._memory, reversed(weights), strict=True):
-            direction.addcmul_(move, weight - inverse * _dot(change, direction))
+        self._correct(direction, places, self._changes, self._moves)
         return direction
+
+    def _correct(self, direction: Tensor, places: list[int], tests: Tensor, shifts: Tensor) -> None:
+        """One of its loops, in place. The first leaves the weights that the second takes up."""
+        if (
+            direction.dtype == torch.float32
+            and direction.is_contiguous()
+            and runs_compiled(direction)
+        ):
+            kept = (
+                as_array(part, np.float32)
+                for part in (tests, shifts, self._inverses, self._weights)
+            )
+            _correct(direction.numpy(), np.array(places, np.int64), *kept)
+            return
+        for place in places:
+            weight = self._inverses[place] * _dot(tests[place], direction)
+            direction.addcmul_(shifts[place], self._weights[place] - weight)
+            self._weights[place] = weight
 
 
 def _dot(left: Tensor, right: Tensor) -> Tensor:
     return (left * right).sum(1, keepdim=True)
+
+
+@helper
+def _row_dot(left: np.ndarray, right: np.ndarray) -> float:
+    in_lanes, sums = len(left) // LANES * LANES, filled(0)
+    for at in range(0, in_lanes, LANES):
+        sums += load(left, at) * load(right, at)
+    total = lane_sum(sums)
+    for at in range(in_lanes, len(left)):
+        total += left[at] * right[at]
+    return total
+
+
+@kernel
+def _correct(
+    direction: np.ndarray,
+    places: np.ndarray,
+    tests: np.ndarray,
+    shifts: np.ndarray,
+    inverses: np.ndarray,
+    weights: np.ndarray,
+) -> None:
+    for row in range(len(direction)):
+        moving = direction[row]
+        for place in places:
+            weight = inverses[place, row, 0] * _row_dot(tests[place, row], moving)
+            factor, shift = f32(weights[place, row, 0] - weight), shifts[place, row]
+            for at in range(len(moving)):
+                moving[at] += factor * shift[at]
+            weights[place, row, 0] = weight

@@ -18,6 +18,7 @@ from torch import Tensor
 from torchfleet.model.network import PLUGGED, Routes
 from torchfleet.solvers.lookahead import kernels
 from torchfleet.solvers.lookahead.kernels import NEVER, SPARE_SLOTS
+from torchfleet.support.compute.threads import kernel_threads
 
 _MOVES_PER_THREAD = 500_000
 
@@ -81,10 +82,10 @@ class CompiledStage(Stage):
         return sent, after
 
     def _run(self, kernel: Callable[..., None], constants: tuple, *tensors: Tensor) -> None:
-        """Share the nodes out among as many threads as torch may use."""
+        """Share the nodes out among as many threads as kernels may use."""
         arrays = [part.contiguous().flatten(0, 1).numpy() for part in tensors]
         moves = len(arrays[0]) * self._tables[0].size
-        threads = min(torch.get_num_threads(), moves // _MOVES_PER_THREAD)
+        threads = min(kernel_threads(), moves // _MOVES_PER_THREAD)
         if threads < 2:
             kernel(*self._tables, *constants, *arrays)
             return

@@ -5,15 +5,15 @@ It solves the problem of `step.problem` with an entropy term added to the object
     maximise  reward + later value - temperature * sum of x * log(x / prior odds)
 
 The variables here are the duals: a *price* for each capacity and a *slope* for each group. Given
-them, each vehicle spreads over its routes by a soft-max. The part that depends on the charge level
-is the same on every day, so that takes two matrix products against one kernel. Then prices and
-slopes take a damped Newton step. The temperature falls on a fixed schedule: nothing is read on the
-host, and no day affects another.
+them, each vehicle spreads over its routes by a soft-max. Then prices and slopes take a damped
+Newton step. The temperature falls on a fixed schedule: nothing is read on the host, and no day
+affects another.
 
-Inside, the batch is the last axis, which makes every operation contiguous, and odds are powers
-of two, which are three times as fast as powers of e.
+This is the tensor form, for any device; a CPU runs `compiled.scaling`. The batch is the last axis,
+which makes every operation contiguous, and odds are in doublings.
 """
 
+import math
 from dataclasses import dataclass
 
 import torch
@@ -25,20 +25,29 @@ from torchfleet.solvers.step import tuning
 from torchfleet.solvers.step.compiled.scaling import solve_compiled
 from torchfleet.solvers.step.curves import SlopeCurve
 from torchfleet.solvers.step.problem import StepPrices, StepProblem
-from torchfleet.support.kernels import runs_compiled
+from torchfleet.support.compute.kernels import runs_compiled
+from torchfleet.support.compute.sums import scatter_sum
 
-_RANGE = 300.0  # of an exponent: a product of three such factors still fits a float64
+_NEVER = -1e9  # doublings, for a way that is closed; finite, so that differences are too
 
 
-def solve_batched(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
-    """A nearly optimal plan and its duals. The problem's groups must be zones and arrival steps."""
-    solve = solve_compiled if runs_compiled(problem.idle) else _solve_in_tensors
-    return solve(problem, iterations)
+def solve_batched(
+    problem: StepProblem, iterations: int, dtype: torch.dtype = torch.float64
+) -> tuple[SoftAction, StepPrices]:
+    """A nearly optimal plan and its duals. The problem's groups must be zones and arrival steps.
+
+    `dtype` is for the soft-max of the tensor form. The CPU's kernel always works in float32.
+    """
+    if runs_compiled(problem.idle):
+        return solve_compiled(problem, iterations)
+    return _solve_in_tensors(problem, iterations, dtype)
 
 
 @torch.no_grad()
-def _solve_in_tensors(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
-    scaling = _Scaling(problem)
+def _solve_in_tensors(
+    problem: StepProblem, iterations: int, dtype: torch.dtype
+) -> tuple[SoftAction, StepPrices]:
+    scaling = _Scaling(problem, dtype)
     price, slope = scaling.first_guess()
     for temperature in tuning.cooling(iterations, problem.network.money_scale):
         flows = scaling.spread_vehicles(price, slope, temperature)
@@ -57,23 +66,22 @@ def _solve_in_tensors(problem: StepProblem, iterations: int) -> tuple[SoftAction
 class _Flows:
     """Where the vehicles go at given prices and slopes."""
 
+    moves: Tensor  # [zone, route, level, batch]
     limited: Tensor  # [zone, route, batch]: all that want the limited way
     within_capacity: Tensor  # [zone, route, batch]: those of them that fit
     open: Tensor  # [zone, route, batch]
-    kernel: Tensor  # [zone, route, level]: the odds that depend on the level
-    weight: Tensor  # [zone, level, batch]: vehicles for each unit of odds
-    reach: Tensor  # [zone, route, batch]: the kernel times the weights
 
     def mean_level(self) -> Tensor:
         """`[zone, route, batch]`: the mean level of the vehicles on each route."""
-        level = torch.arange(self.kernel.shape[2], device=self.kernel.device)
-        return (self.kernel * level) @ self.weight / self.reach.clamp(min=1e-300)
+        level = torch.arange(self.moves.shape[2], device=self.moves.device, dtype=self.moves.dtype)
+        return level @ self.moves / self.moves.sum(2).clamp(min=1e-30)
 
 
 class _Scaling:
     """One problem, batch last: prices are `[zone, route, batch]`, slopes `[group, batch]`."""
 
-    def __init__(self, problem: StepProblem) -> None:
+    def __init__(self, problem: StepProblem, dtype: torch.dtype) -> None:
+        self.dtype = dtype
         self.money_scale = problem.network.money_scale
         self.routes = problem.routes
         self.curve = SlopeCurve(problem)
@@ -111,25 +119,24 @@ class _Scaling:
     def spread_vehicles(self, price: Tensor, slope: Tensor, temperature: float) -> _Flows:
         """Each vehicle's soft-max over both ways of its routes."""
         coldness = 1 / temperature
-        kernel = _odds(self.level_reward * coldness) * self.routes.allowed
         pull = slope[self.routes.node]
         pull = pull - pull[:, STAY, None]
-        open_odds = self.open_prior.add(self.open_reward, alpha=coldness)
-        open_odds = _odds(open_odds.add(pull, alpha=coldness))
-        limited_odds = self.limited_prior.add(pull + self.limited_reward - price, alpha=coldness)
-        limited_odds[:, DISCHARGE].sub_(price[:, CHARGE], alpha=coldness)
-        limited_odds = _odds(limited_odds)
+        unlimited = self.open_prior.add(self.open_reward + pull, alpha=coldness)
+        limited = self.limited_prior.add(pull + self.limited_reward - price, alpha=coldness)
+        limited[:, DISCHARGE].sub_(price[:, CHARGE], alpha=coldness)
+        limited, unlimited = limited.clamp(min=_NEVER), unlimited.clamp(min=_NEVER)
+        either = torch.logaddexp2(limited, unlimited)
 
-        weight = self.idle / (kernel.mT @ (limited_odds + open_odds))
-        reach = kernel @ weight
-        limited = limited_odds * reach
+        by_level = (self.level_reward * coldness).to(self.dtype)
+        odds = by_level[..., None] + either.to(self.dtype)[:, :, None]
+        moves = odds.mul_(math.log(2)).softmax(1).mul_(self.idle.to(self.dtype)[:, None])
+        sent = moves.sum(2)
+        wanting = sent * (limited - either).exp2()
         return _Flows(
-            limited=limited,
-            within_capacity=limited.minimum(self.capacity),
-            open=open_odds * reach,
-            kernel=kernel,
-            weight=weight,
-            reach=reach,
+            moves=moves,
+            limited=wanting,
+            within_capacity=wanting.minimum(self.capacity),
+            open=sent * (unlimited - either).exp2(),
         )
 
     def raise_full_routes(self, price: Tensor, flows: _Flows, temperature: float) -> Tensor:
@@ -183,11 +190,7 @@ class _Scaling:
     def _by_group(self, by_route: Tensor, start: Tensor) -> Tensor:
         """`start[group, batch]` plus the vehicles `by_route[zone, route, batch]` that join it."""
         group = self.routes.node.view(-1, 1).expand(-1, start.shape[1])
-        return start.scatter_add(0, group, by_route.view(group.shape))
-
-
-def _odds(doublings: Tensor) -> Tensor:
-    return doublings.clamp_(-_RANGE, _RANGE).exp2_()
+        return scatter_sum(start, 0, group, by_route.view(group.shape))
 
 
 def _batch_last(tensor: Tensor) -> Tensor:

@@ -1,8 +1,7 @@
 """The batched step solver for values that are concave in each (zone, level) separately.
 
-The problem is that of `step.problem`, with one group for each arrival step, zone and level. The
-worth of a route then differs by day at every level, so no kernel serves the whole batch and each
-iteration touches every move. Otherwise it is the method of `step.batched`.
+The problem is that of `step.problem`, with one group for each arrival step, zone and level, so that
+the group that a route leads to depends on the level. Otherwise it is the method of `step.batched`.
 """
 
 import torch
@@ -10,16 +9,29 @@ from torch import Tensor
 
 from torchfleet.model.network import CHARGE, DISCHARGE, PLUGGED
 from torchfleet.solvers.rounding import SoftAction
+from torchfleet.solvers.step.compiled.cells import solve_compiled
 from torchfleet.solvers.step.curves import SlopeCurve
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, charged
-from torchfleet.solvers.step.tuning import OVER_RELAXATION, SLOPE_DAMPING, SLOPE_REACH, cooling
+from torchfleet.solvers.step.tuning import (
+    BY_LEVEL_HEAT,
+    OVER_RELAXATION,
+    SLOPE_DAMPING,
+    SLOPE_REACH,
+    cooling,
+)
+from torchfleet.support.compute.kernels import runs_compiled
 
 _NEVER = -1e9
 
 
-@torch.inference_mode()
 def solve_by_cells(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
     """A nearly optimal plan and its duals, for a problem whose groups go by level."""
+    solve = solve_compiled if runs_compiled(problem.idle) else _solve_in_tensors
+    return solve(problem, iterations)
+
+
+@torch.no_grad()
+def _solve_in_tensors(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
     network, routes = problem.network, problem.routes
     curve = SlopeCurve(problem)
     idle = problem.idle.float()[:, :, None]
@@ -38,7 +50,7 @@ def solve_by_cells(problem: StepProblem, iterations: int) -> tuple[SoftAction, S
 
     slope, _ = slope_at(on_the_way + idle.mean() / network.horizon)
     price = torch.zeros_like(capacity)
-    for temperature in cooling(iterations, 3 * network.money_scale):
+    for temperature in cooling(iterations, BY_LEVEL_HEAT * network.money_scale):
         # Spread the vehicles. Odds are in doublings.
         limited_way = (limited_reward - charged(price)) / temperature + limited_prior
         either_way = torch.logaddexp2(limited_way, open_reward / temperature)

@@ -1,6 +1,7 @@
 """The schedule and step lengths of entropic scaling, which all its forms share."""
 
 _HOT, _COLD = 0.1, 0.006  # first and last temperature, in trips' worth per doubling of the odds
+BY_LEVEL_HEAT = 3  # times those, where groups go by level
 
 SLOPE_DAMPING = 0.7  # neighbouring slopes move at once, and overshoot if each moves fully
 SLOPE_REACH = 3.0  # temperatures that a slope may move in one iteration

@@ -14,6 +14,8 @@ import torch
 
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.model.city import City
+from torchfleet.policies.adp.policy import ADP
+from torchfleet.simulate.batches import fills_a_gpu
 from torchfleet.study.checkpoints import SUFFIX
 from torchfleet.study.config import Study, load_study
 from torchfleet.study.folder import sole_writer
@@ -21,7 +23,7 @@ from torchfleet.study.pipeline import Pipeline
 from torchfleet.study.size import Stage, require_room, tell_time
 from torchfleet.study.sweep.table import rows_of, save_table
 from torchfleet.study.sweep.workers import runner
-from torchfleet.support.errors import InputError, TorchfleetError
+from torchfleet.support.errors import InputError, TorchfleetError, is_out_of_memory
 from torchfleet.support.progress import progress, showing_progress
 from torchfleet.support.storage import PathLike, write_json
 
@@ -38,6 +40,7 @@ class _Point:
     city: City
     city_key: str
     needs_forecaster: bool
+    is_large: bool  # enough for `auto` to play it on a GPU
     stages: list[Stage]
     file: Path  # named after everything that its numbers depend on
 
@@ -84,7 +87,7 @@ class Sweep:
         record = {"version": SWEEP_VERSION, "config": self.study.model_dump(mode="json")}
         write_json(self.folder / "sweep.json", record)
         failures = []
-        with runner(workers, cluster) as run:
+        with runner(workers, cluster, self._device_of_points(waiting)) as run:
             jobs = [(point.study, point.city, self._forecaster(point)) for point in waiting]
             with progress("Sweeping", len(jobs)) as advance:
                 for index, outcome in run(_run_point, jobs):
@@ -103,6 +106,11 @@ class Sweep:
             kept = f"{len(failures)} point(s) failed; the others are saved in {self.folder}."
             raise TorchfleetError("\n".join([*failures[:5], kept]))
         return table
+
+    def _device_of_points(self, points: list[_Point]) -> str:
+        """The study's device; `auto` is the CPU if no point is large enough to use a GPU."""
+        wants_gpu = self.study.device != "auto" or any(point.is_large for point in points)
+        return self.study.device if wants_gpu else "cpu"
 
     def _plan(self, point: dict[str, tuple[Any, Any]]) -> _Point:
         labels = {key: label for key, (label, _) in point.items()}
@@ -127,7 +135,10 @@ class Sweep:
         settings = study.model_dump(mode="json", exclude={"input", "data", "sweep", "device"})
         key = fingerprint(known[1], settings, *map(_contents, files))
         learns = pipeline.learns or study.evaluation.samples > 0
-        return _Point(labels, study, *known, learns, stages, self.folder / "points" / f"{key}.json")
+        training_days = study.policy.get(ADP.name, {}).get("days_per_round", ADP().days_per_round)
+        is_large = fills_a_gpu(pipeline.network, max(training_days, study.evaluation.samples))
+        file = self.folder / "points" / f"{key}.json"
+        return _Point(labels, study, *known, learns, is_large, stages, file)
 
     def _forecaster(self, point: _Point) -> bytes | None:
         """The checkpoint of a point's forecaster, which is trained once for all that share it."""
@@ -157,6 +168,10 @@ def _run_point(study: Study, city: City, forecaster: bytes | None) -> list[dict[
             return rows_of(pipeline.compare(pipeline.policies()))
     except TorchfleetError as error:
         return str(error)
+    except (MemoryError, RuntimeError) as error:
+        if not is_out_of_memory(error):
+            raise
+        return "out of memory. Use fewer workers, zones or charge levels."
     finally:
         torch.set_num_threads(threads)
 

@@ -11,7 +11,8 @@ from torchfleet.model.arrays import Money, Places, arrays_of
 from torchfleet.model.network import CHARGE, DISCHARGE, STAY
 from torchfleet.model.policy import Observation
 from torchfleet.solvers.step.problem import StepProblem
-from torchfleet.support.kernels import as_array, f32, i32, in_parallel, kernel
+from torchfleet.support.compute.kernels import as_array, f32, i32, kernel
+from torchfleet.support.compute.threads import in_parallel
 
 
 class _Seen(NamedTuple):

@@ -5,7 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfleet.support.kernels import helper, kernel
+from torchfleet.support.compute.kernels import helper, kernel
 
 STEADYING = 3.0  # requests added to both sides of a ratio, so that quiet zones stay near 1
 FARTHEST = 0.8  # of a log ratio: a day unlike any in training is not extrapolated to

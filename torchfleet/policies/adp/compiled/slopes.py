@@ -4,8 +4,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfleet.support.kernels import helper, i64, in_parallel, kernel
-from torchfleet.support.lanes import LANES, filled, load, store
+from torchfleet.support.compute.kernels import helper, i64, kernel
+from torchfleet.support.compute.lanes import LANES, filled, load, store
+from torchfleet.support.compute.threads import in_parallel
 
 
 def mix(slopes: np.ndarray, features: np.ndarray) -> np.ndarray:

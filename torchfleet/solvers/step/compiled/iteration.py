@@ -21,8 +21,8 @@ from torchfleet.solvers.step.tuning import (
     SLACK,
     WORST_LOSS,
 )
-from torchfleet.support.kernels import f32, helper, i64, u64
-from torchfleet.support.lanes import (
+from torchfleet.support.compute.kernels import f32, helper, i64, u64
+from torchfleet.support.compute.lanes import (
     LANES,
     exp2,
     filled,

@@ -22,9 +22,8 @@ from torchfleet.model.arrays import (
 )
 from torchfleet.model.network import CHARGE, DISCHARGE, STAY
 from torchfleet.solvers.step.compiled.problem import NEVER, ProblemArrays
-from torchfleet.solvers.step.tuning import SPARE_DRIVES
-from torchfleet.support.kernels import f32, helper, i64, u64
-from torchfleet.support.lanes import LANES, filled, store
+from torchfleet.support.compute.kernels import f32, helper, i64, u64
+from torchfleet.support.compute.lanes import LANES, filled, store
 
 STAY_ARC, CHARGE_ARC, DISCHARGE_ARC, FIRST_DRIVE_ARC = range(4)  # within a zone's arcs
 
@@ -79,9 +78,18 @@ def empty_listing(zones: int, levels: int) -> Listing:
 
 @helper
 def list_day(
-    ways: Ways, money: Money, problem: ProblemArrays, day: int, slope: np.ndarray, listing: Listing
+    ways: Ways,
+    money: Money,
+    problem: ProblemArrays,
+    day: int,
+    slope: np.ndarray,
+    spare: int,
+    listing: Listing,
 ) -> int:
-    """Fill `listing`, given the highest `slope[group]` there can be. Gives its number of zones."""
+    """Fill `listing`, given the highest `slope[group]` there can be. Gives its number of zones.
+
+    A zone considers its best empty drives, `spare` more of them than it has vehicles.
+    """
     listed, cell, arc, move = 0, 0, 0, 0
     for zone in range(problem.idle.shape[1]):
         here = listing.zones[listed]
@@ -92,7 +100,7 @@ def list_day(
         _list_cells(problem.idle[day, zone], here, listing)
         if here.end_cell == cell:
             continue
-        least = _least_promise(ways, money, problem.level_value, slope, here, listing)
+        least = _least_promise(ways, money, problem.level_value, slope, spare, here, listing)
         _list_arcs(ways, money, problem, day, least, here, listing)
         _list_moves(ways, money, problem, day, here, listing)
         listed += 1
@@ -120,12 +128,13 @@ def _least_promise(
     money: Money,
     level_value: np.ndarray,
     slope: np.ndarray,
+    spare: int,
     here: Any,
     listing: Listing,
 ) -> float:
     """The promise that an empty drive needs, judged for the zone's fullest vehicle."""
     zone, promise, ranked = here.zone, listing.promise, listing.ranked
-    wanted = SPARE_DRIVES + int(here.vehicles)
+    wanted = spare + int(here.vehicles)
     if wanted >= len(promise) - 1:
         return -np.inf
     fullest = listing.level[here.end_cell - 1]

@@ -23,7 +23,8 @@ from torchfleet.model.arrays import (
 from torchfleet.model.network import CHARGE, DISCHARGE, DRIVES, STAY
 from torchfleet.solvers.step.compiled.problem import ProblemArrays, problem_arrays
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, route_values, vehicle_values
-from torchfleet.support.kernels import as_array, f32, helper, in_parallel, kernel, runs_compiled
+from torchfleet.support.compute.kernels import as_array, f32, helper, kernel, runs_compiled
+from torchfleet.support.compute.threads import in_parallel
 
 
 def idle_worth(problem: StepProblem, prices: StepPrices) -> Tensor:

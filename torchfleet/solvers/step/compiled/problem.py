@@ -6,7 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from torchfleet.solvers.step.problem import StepProblem
-from torchfleet.support.kernels import as_array, f32, helper
+from torchfleet.support.compute.kernels import as_array, f32, helper
 
 NEVER = f32(-1e9)  # the reward of a move that is not open; finite, so differences are too
 
@@ -30,6 +30,21 @@ class Curves(NamedTuple):
     segment: np.ndarray  # the last one whose middle is at most that count, or the first
     middle: np.ndarray
     per_vehicle: np.ndarray  # one over the distance to the next middle; zero beyond the ends
+
+
+class Solution(NamedTuple):
+    """`SoftAction` and `StepPrices`."""
+
+    sent: np.ndarray
+    mean_level: np.ndarray
+    price: np.ndarray
+    slope: np.ndarray
+
+
+def empty_solution(problem: ProblemArrays) -> Solution:
+    """One that sends nothing, for a kernel to fill in."""
+    sent, mean_level, price = np.zeros((3, *problem.capacity.shape), np.float32)
+    return Solution(sent, mean_level, price, np.empty(problem.on_the_way.shape, np.float32))
 
 
 def problem_arrays(problem: StepProblem) -> ProblemArrays:

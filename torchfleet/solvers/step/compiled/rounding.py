@@ -19,7 +19,8 @@ from torchfleet.model.listed import DRIVE, AnyAction, ListedAction
 from torchfleet.model.network import CHARGE, DISCHARGE, STAY
 from torchfleet.model.policy import Observation
 from torchfleet.solvers.rounding import LEAST_REMAINDER, TIE, SoftAction, whole_vehicles
-from torchfleet.support.kernels import as_array, f32, helper, in_parallel, kernel, runs_compiled
+from torchfleet.support.compute.kernels import as_array, f32, helper, kernel, runs_compiled
+from torchfleet.support.compute.threads import in_parallel
 
 
 class _Given(NamedTuple):

@@ -1,12 +1,11 @@
 """Entropic scaling, compiled: the problem, duals and iterations are those of `step.batched`.
 
-Each cell takes its soft-max directly, over the lanes of its zone's arcs. That needs no kernel
-shared by the batch, and keeps every number within float32.
+A day is solved by itself, over the moves of `compiled.listing`. Each cell takes its soft-max over
+the lanes of its zone's arcs.
 """
 
 from functools import lru_cache
 from threading import get_ident
-from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -34,7 +33,9 @@ from torchfleet.solvers.step.compiled.listing import (
 from torchfleet.solvers.step.compiled.problem import (
     Curves,
     ProblemArrays,
+    Solution,
     curves_of,
+    empty_solution,
     problem_arrays,
     slope_at,
 )
@@ -42,23 +43,16 @@ from torchfleet.solvers.step.problem import StepPrices, StepProblem
 from torchfleet.solvers.step.tuning import (
     SLOPE_DAMPING,
     SLOPE_REACH,
+    SPARE_DRIVES,
     cooling,
 )
-from torchfleet.support.kernels import f32, helper, in_parallel, kernel, u64
-from torchfleet.support.lanes import (
+from torchfleet.support.compute.kernels import f32, helper, i64, kernel, u64
+from torchfleet.support.compute.lanes import (
     LANES,
     lane_sum,
     load,
 )
-
-
-class _Solution(NamedTuple):
-    """`SoftAction` and `StepPrices`."""
-
-    sent: np.ndarray
-    mean_level: np.ndarray
-    price: np.ndarray
-    slope: np.ndarray
+from torchfleet.support.compute.threads import in_parallel
 
 
 def solve_compiled(problem: StepProblem, iterations: int) -> tuple[SoftAction, StepPrices]:
@@ -66,9 +60,8 @@ def solve_compiled(problem: StepProblem, iterations: int) -> tuple[SoftAction, S
     network, arrays, curves = problem.network, problem_arrays(problem), curves_of(problem)
     ways, money, _ = arrays_of(network, problem.step)
     temperatures = np.array(cooling(iterations, network.money_scale), np.float32)
-    days, groups = arrays.on_the_way.shape
-    slopes = np.empty((days, groups), np.float32)
-    solution = _Solution._make([*np.zeros((3, *arrays.capacity.shape), np.float32), slopes])
+    solution = empty_solution(arrays)
+    days, groups = solution.slope.shape
 
     def solve_days(first: int, end: int) -> None:
         room = _room(network.zones, network.levels, groups, get_ident())
@@ -80,7 +73,7 @@ def solve_compiled(problem: StepProblem, iterations: int) -> tuple[SoftAction, S
     return plan, StepPrices(capacity=price, group=slope)
 
 
-@lru_cache(maxsize=256)
+@lru_cache(maxsize=64)
 def _room(zones: int, levels: int, groups: int, thread: int) -> tuple[Listing, Arcs, Cells, Groups]:
     """The scratch memory of one `thread`."""
     listing = empty_listing(zones, levels)
@@ -123,7 +116,7 @@ def _solve(
     arcs: Arcs,
     cells: Cells,
     groups: Groups,
-    solution: _Solution,
+    solution: Solution,
     first_day: int,
     end_day: int,
 ) -> None:
@@ -132,7 +125,9 @@ def _solve(
         for group in range(len(slope)):
             slope[group], _ = slope_at(curves, day, group, on_the_way[group])
             groups.vehicles[group] = on_the_way[group]
-        zones = listing.zones[: list_day(ways, money, problem, day, slope, listing)]
+        zones = listing.zones[
+            : list_day(ways, money, problem, day, slope, i64(SPARE_DRIVES), listing)
+        ]
         occupied = zones[-1].end_cell if len(zones) else 0
         reached = groups.reached[: _list_groups(zones, listing, groups)]
         for here in zones:

@@ -1,23 +1,19 @@
-"""Compiled kernels for the CPU: how they are declared, chosen, and run on all cores.
+"""Compiled kernels for the CPU: how they are declared and chosen.
 
 Each kernel has a twin in tensor operations, which other devices run and a test holds equal to it.
 A kernel allocates nothing and checks no index: its caller hands it every array.
 """
 
 import inspect
-import os
 import zlib
 from collections.abc import Callable, Iterator
-from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
 from contextvars import ContextVar
 from functools import cache
-from itertools import pairwise
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import torch
 from numba import njit, types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
@@ -26,7 +22,6 @@ from torch import Tensor
 # Without numba's runtime, passing an array to a helper does not count references.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
 _HELPER_OPTIONS: dict[str, Any] = _OPTIONS | {"forceinline": True, "no_cpython_wrapper": True}
-_WORK_PER_THREAD = 150_000  # about nanoseconds: less is not worth waking a thread for
 
 # Casts. numba widens float32 beside a plain number, and tests a signed index for being negative.
 f32: Any = np.float32
@@ -84,28 +79,6 @@ def tensor_form() -> Iterator[None]:
 def as_array(tensor: Tensor, dtype: type) -> np.ndarray:
     """`tensor` as a kernel takes it, copied only if need be. Any other type would compile anew."""
     return np.ascontiguousarray(tensor.numpy(), dtype)
-
-
-def in_parallel(task: Callable[[int, int], object], count: int, work_each: float) -> None:
-    """Run `task(first, end)` over `count` independent things, on as many threads as torch has.
-
-    `work_each` is a rough guess of the nanoseconds that one of them takes.
-    """
-    threads = min(torch.get_num_threads(), count, int(count * work_each / _WORK_PER_THREAD))
-    if threads < 2:
-        task(0, count)
-        return
-    own, *others = pairwise(count * thread // threads for thread in range(threads + 1))
-    running = [_pool(os.getpid()).submit(task, *share) for share in others]
-    task(*own)
-    for share in running:
-        share.result()
-
-
-@cache
-def _pool(process: int) -> ThreadPoolExecutor:
-    """One for each `process`, since a fork leaves threads behind. They start when needed."""
-    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="torchfleet")
 
 
 @cache

@@ -1,0 +1,1 @@
+"""Using the processor well: compiled kernels, vector lanes, threads and repeatable sums."""
