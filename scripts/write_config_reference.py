@@ -1,8 +1,10 @@
 """Writes docs/config.md from the settings classes. A test checks that the page is current."""
 
 import json
+from datetime import date
 from pathlib import Path
-from typing import get_args
+from types import NoneType, UnionType
+from typing import Annotated, Any, Literal, Union, get_args, get_origin
 
 from pydantic import BaseModel
 
@@ -27,21 +29,51 @@ def block_of(field):
     return next((k for k in kinds if isinstance(k, type) and issubclass(k, BaseModel)), None)
 
 
+WORDS = {int: "whole number", float: "number", str: "text", bool: "true or false", date: "date"}
+WORDS |= {Path: "file", NoneType: "null", Any: "anything"}
+LIMITS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
+
+
+def in_words(kind, metadata=()):
+    """A type, with the limits that `metadata` puts on it."""
+    origin, arguments = get_origin(kind), get_args(kind)
+    if origin is Annotated:
+        return in_words(arguments[0], [*arguments[1:], *metadata])
+    if origin in (Union, UnionType):
+        return " or ".join(dict.fromkeys(in_words(one, metadata) for one in arguments))
+    if origin is Literal:
+        return ", ".join(f"`{choice}`" for choice in arguments)
+    if origin in (tuple, list):
+        return f"list of ({in_words(arguments[0])})"
+    if origin is dict:
+        is_block = get_origin(arguments[1]) is dict
+        return "blocks by name" if is_block else f"({in_words(arguments[1])}) by name"
+    limits = [
+        f"{sign} {getattr(part, key):,}".removesuffix(".0")
+        for given in metadata
+        for part in getattr(given, "metadata", [given])
+        for key, sign in LIMITS.items()
+        if kind in (int, float) and getattr(part, key, None) is not None
+    ]
+    return f"{WORDS.get(kind, 'block')} {', '.join(limits)}".strip()
+
+
 def rows(model, prefix="", nested=True):
     for name, field in model.model_fields.items():
         block, default = block_of(field), field.get_default(call_default_factory=True)
         meaning = " ".join((field.description or "").split())
+        kind = in_words(field.annotation, field.metadata)
         if block is None:
             shown = "" if field.is_required() else f"`{json.dumps(default, default=str)}`"
-            yield f"| `{prefix}{name}` | {shown} | {meaning} |"
+            yield f"| `{prefix}{name}` | {kind} | {shown} | {meaning} |"
         elif nested:
             if field.annotation is not block:  # it has other forms than the block itself
-                yield f"| `{prefix}{name}` | | {meaning} |"
+                yield f"| `{prefix}{name}` | {kind} | | {meaning} |"
             yield from rows(block, f"{prefix}{name}.")
 
 
 def table(title, lines, note=""):
-    head = "| Key | Default | Meaning |\n|---|---|---|\n" if lines else ""
+    head = "| Key | Type | Default | Meaning |\n|---|---|---|---|\n" if lines else ""
     return "\n\n".join(filter(None, [f"## {title}", note, head + "\n".join(lines)]))
 
 

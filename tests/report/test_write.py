@@ -6,12 +6,14 @@ from dataclasses import replace
 from html.parser import HTMLParser
 
 import numpy as np
+import polars as pl
 import pytest
 
 from tests.toys import toy_city
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.model.fleet import Fleet
 from torchfleet.policies.rules import Greedy, Reactive
+from torchfleet.report.map import FRAME_MINUTES, map_section
 from torchfleet.street.replay import replay
 from torchfleet.study.compare import compare
 
@@ -67,7 +69,15 @@ def test_has_every_section_and_the_figures_of_the_result(report):
         "Charge and price",
         "Learning",
     }
-    titles |= {"Zones and relocations", "Waiting times", "Forecast", "Data quality", "Fallbacks"}
+    titles |= {
+        "Map",
+        "Power",
+        "For researchers",
+        "Waiting times",
+        "Forecast",
+        "Data quality",
+        "Fallbacks",
+    }
     titles |= {"On the street", "Gain over reactive", "Worst zone", "Winner"}
     assert titles <= set(page.texts)
     profit = result.played["reactive"].ledger.profit.sum(1)
@@ -111,3 +121,33 @@ def test_a_browser_draws_every_chart_offline(report, tmp_path):
     assert not re.findall(r"CONSOLE.*source: file:.*", browser.stderr)
     assert browser.stdout.count('class="plot js-plotly-plot"') == len(page.figures)
     assert {ZONE, "=1+1"} <= set(Parsed(browser.stdout).texts)
+
+
+def test_it_opens_with_advice_and_marks_invented_money(report, tmp_path):
+    page = report[2]
+    leads = ["What to do.", "What that gains.", "How sure that is.", "What was assumed."]
+    assert [text for text in page.texts if text in leads] == leads
+    assert page.texts.count("Money rests on invented fares and an invented electricity tariff.") > 3
+
+    city = replace(CITY, quality={"estimated_from": {"fare": "recorded"}})
+    fleet = FLEET.replace(tariff={"buy": 0.2}, grid_limit_kw=120)
+    compare([Reactive()], city, fleet, bound_gap=None, currency="EUR").save_report(tmp_path / "r")
+    texts = Parsed((tmp_path / "r").read_text(encoding="utf-8")).texts
+    assert "Money is in EUR." in texts
+    assert not [text for text in texts if "invented" in text]
+    assert [text for text in texts if text.endswith("The fleet's limit is 120 kW.")]
+
+
+def test_the_map_shows_each_vehicle_and_the_riders_that_were_lost(report):
+    result = report[0]
+    data = map_section(result, result.to_dict()["street"]).map
+    (shown,) = (policy for policy in data["policies"] if policy["name"] == "reactive")
+    replayed = result.street["reactive"].replay
+    assert 0 < shown["cells"][:, 3].sum() <= (replayed.trips["fate"] != "served").sum()
+    busiest = replayed.activities.filter(date=replayed.trips["date"].mode().min())
+    carrying = busiest.filter(
+        pl.col("start_minute") <= 600, pl.col("end_minute") > 600, activity="serve"
+    )
+    at_ten = shown["frames"][600 // FRAME_MINUTES]
+    assert len(at_ten) == FLEET.vehicles
+    assert (at_ten[:, 2] == data["doing"].index("With a rider")).sum() == len(carrying)

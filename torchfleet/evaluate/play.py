@@ -28,7 +28,6 @@ class Played:
 
     ledger: Ledger  # each entry [day, step]
     fairness: dict[str, Tensor]  # each [day]
-    relocations: Tensor  # [origin, destination], over all days
     actions: dict[str, np.ndarray] | None  # the fields of `Action`, each [day, step, ...]
     diagnostics: dict[str, Any] = field(default_factory=dict)
     values: Values | None = None  # what an adp learned, to plot
@@ -47,7 +46,6 @@ def play(
     listed = isinstance(policy, ADP) and policy.solver == "batched" and not keep_actions
     batch = 1 if chained else days_per_batch(network, listed=listed and lists_drives(policy))
     actor = playing_on(network, policy)
-    relocations = torch.zeros_like(network.distance_km)
     meters: list[FairnessMeter] = []
     actions: list[list[dict[str, Tensor]]] = []  # by batch and step
     ledgers, start = [], None
@@ -55,7 +53,6 @@ def play(
 
     def watch(observation: Observation, action: AnyAction) -> None:
         meters[-1](observation, action)
-        relocations.add_(action.by_pair()[1].sum(0))
         if keep_actions:
             actions[-1].append(
                 {k: v.to("cpu", count_type) for k, v in vars(action.dense()).items()}
@@ -79,7 +76,6 @@ def play(
     return Played(
         Ledger.join(ledgers, lambda parts: torch.cat(parts).cpu()),
         {key: torch.cat([part[key] for part in totals]).cpu() for key in totals[0]},
-        relocations.cpu(),
         _stacked(actions) if keep_actions else None,
         getattr(policy, "diagnostics", dict)(),
         policy.values_for(as_trained(network, policy)).to(torch.device("cpu"))

@@ -4,6 +4,7 @@ import io
 import os
 import re
 from dataclasses import dataclass, field
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
@@ -11,14 +12,19 @@ import numpy as np
 from rich.console import Console
 
 from torchfleet.evaluate.bound import Bound
+from torchfleet.evaluate.money import invented_prices
 from torchfleet.evaluate.play import Played
 from torchfleet.evaluate.street import Replayed, contenders, street_summaries
 from torchfleet.evaluate.table import comparison_tables
 from torchfleet.evaluate.winner import standing
 from torchfleet.forecast.base import Forecaster
+from torchfleet.model.build import shared_plugs
 from torchfleet.model.city import City
 from torchfleet.model.days import Days
+from torchfleet.model.fleet import Fleet
 from torchfleet.model.network import Network
+from torchfleet.model.sites import Sites, sites_of
+from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.storage import PathLike, replacing, write_json
 
@@ -38,6 +44,8 @@ class Result:
     city: City  # its test days
     network: Network
     days: Days
+    fleet: Fleet
+    settings: ReplaySettings
     played: dict[str, Played]  # in the zone model, as are `bound` and `sampled`
     bound: Bound | None = None
     sampled: dict[str, Played] = field(default_factory=dict)
@@ -45,6 +53,13 @@ class Result:
     street: dict[str, Replayed] = field(default_factory=dict)
     street_sampled: dict[str, Replayed] = field(default_factory=dict)
     street_leads: bool = False  # whether the street is the headline, or else the zone model
+    currency: str | None = None
+
+    @cached_property
+    def sites(self) -> Sites:
+        """The fleet's stations."""
+        plugs = shared_plugs(self.city, self.fleet, self.network.vehicles)
+        return sites_of(self.city, self.fleet, plugs)
 
     @property
     def baseline(self) -> str:
@@ -61,7 +76,9 @@ class Result:
             "version": RESULT_VERSION,
             "city": self.city.name,
             "days": [day.isoformat() for day in self.days.dates],
-            "fleet": describe_fleet(self.network),
+            "fleet": describe_fleet(self.network) | self._connection(),
+            "currency": self.currency,
+            "invented": invented_prices(self.city, self.fleet),
             "headline": "street" if self.street_leads else "zone_model",
             "street": street_summaries(self.street, self.played),
             "street_sampled": street_summaries(self.street_sampled, self.sampled),
@@ -73,6 +90,15 @@ class Result:
         }
         ranking = standing(headline_scores(values))
         return values | {"winner": ranking and ranking.winner}
+
+    def _connection(self) -> dict[str, Any]:
+        """The real plugs, of which the zone model has fewer under a limit, and that limit."""
+        limit_kw = self.sites.fleet_limit_kw
+        return {
+            "plugs": int(self.sites.stations.plugs.sum()),
+            "two_way_plugs": int(self.sites.two_way_plugs.sum()),
+            "grid_limit_kw": limit_kw if limit_kw < np.inf else None,
+        }
 
     def save(self, folder: PathLike) -> None:
         """Write `result.json`, and `actions/NAME.npz` for each policy whose actions were kept."""

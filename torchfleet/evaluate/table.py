@@ -9,6 +9,7 @@ from rich.console import Group, RenderableType
 from rich.text import Text
 
 from torchfleet.evaluate import street_table
+from torchfleet.evaluate.money import money_note
 from torchfleet.evaluate.winner import standing
 from torchfleet.support.tables import Table, number, plus_minus
 
@@ -42,7 +43,8 @@ def replay_tables(result: dict[str, Any]) -> Group:
 
 def _title(result: dict[str, Any]) -> Text:
     days = result["days"]
-    return Text(f"{result['city']}: mean of {len(days)} test day(s), {days[0]} to {days[-1]}")
+    title = f"{result['city']}: mean of {len(days)} test day(s), {days[0]} to {days[-1]}"
+    return Text(f"{title}\n{money_note(result)}".strip())
 
 
 def _street(result: dict[str, Any]) -> list[RenderableType]:

@@ -19,7 +19,6 @@ BLUE, ORANGE, GREEN, PINK, SKY, RED = (
 )
 GREY = "#8895a1"
 COLOURS = (BLUE, ORANGE, GREEN, PINK, SKY, RED, "#6a4c93", "#7a7a00", "#8c564b", "#17212b", GREY)
-MOST_FLOWS = 30
 LONGEST_LABEL = 24
 
 
@@ -126,47 +125,6 @@ def grid_load(bought_kw: np.ndarray, sold_kw: np.ndarray, step_minutes: int) -> 
     parts = ("Drawn", bought_kw, GREEN), ("Given back", -sold_kw, PINK)
     data = [line(name, hours, kw, ink, width=1) | {"fill": "tozeroy"} for name, kw, ink in parts]
     return figure(data, x, axis("kW"))
-
-
-def zone_map(names: Sequence[str], place: np.ndarray, size: np.ndarray, flow: np.ndarray) -> Figure:
-    """Zones at `place[zone, 2]` as discs of area `size`, and the largest of `flow[from, to]`."""
-    flow = flow * (1 - np.eye(len(names)))
-    diameter = 6 + 16 * np.sqrt(size / max(size.max(), 1e-9))
-    data: list[dict[str, Any]] = []
-    for pair in np.argsort(-flow, axis=None)[: min(MOST_FLOWS, np.count_nonzero(flow))]:
-        start, end = divmod(int(pair), len(names))
-        weight, along = flow[start, end] / flow.max(), np.linspace(0, 1, 13)[:, None]
-        # Every arc bends to its right, so the two directions of a pair stay apart.
-        way = place[end] - place[start]
-        arc = place[start] + along * way + 0.5 * along * (1 - along) * way[::-1] * (1, -1)
-        head = (np.arange(len(arc)) == 8) * (7 + 7 * weight)
-        arrow = {"symbol": "arrow", "angleref": "previous", "size": head, "line": {"width": 0}}
-        text = f"{literal(names[start])} → {literal(names[end])}: {flow[start, end]:,.1f} a day"
-        shown = {"mode": "lines+markers", "marker": arrow | {"opacity": 1}, "opacity": 0.75}
-        hover = {"hovertext": text, "hoverinfo": "text"}
-        data.append(line("", arc[:, 0], arc[:, 1], ORANGE, width=0.7 + 4 * weight) | shown | hover)
-    labelled: list[int] = []  # the busiest zones whose labels stay clear of each other
-    room = np.ptp(place, axis=0).max() * np.array([0.2, 0.08])
-    for zone in np.argsort(-size):
-        if (np.abs(place[labelled] - place[zone]) > room).any(1).all():
-            labelled.append(zone)
-    data.append(
-        {
-            "x": place[:, 0],
-            "y": place[:, 1],
-            "mode": "markers+text",
-            "marker": {"size": diameter, "color": BLUE, "opacity": 0.8},
-            "text": [_short(name) if zone in labelled else "" for zone, name in enumerate(names)],
-            "textposition": "top center",
-            "hovertext": [
-                f"{literal(n)}: {s:,.0f} requests a day" for n, s in zip(names, size, strict=True)
-            ],
-            "hoverinfo": "text",
-            "cliponaxis": False,
-        }
-    )
-    x, y = axis("km east", zeroline=False), axis("km north", zeroline=False, scaleanchor="x")
-    return figure(data, x, y, showlegend=False, hovermode="closest")
 
 
 def waits(seconds: Mapping[str, np.ndarray], colour: Mapping[str, str]) -> Figure:

@@ -10,7 +10,6 @@ from torchfleet.evaluate.result import Result
 from torchfleet.evaluate.table import figures, zone_remarks
 from torchfleet.report import charts
 from torchfleet.report.page import Chart, Figure, Section
-from torchfleet.street.city_map import zone_map_km
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.tables import NOTHING, Table, number, plus_minus
 
@@ -41,36 +40,33 @@ def comparison(values: Values, colour: Mapping[str, str]) -> Section:
     if values["headline"] == "street":
         note += ": the simpler world that policies learn on, and not what an operator gets"
     note += ". Means of a day with 95% intervals; gains are on the same days."
-    return Section("In the zone model", note, tables, drawn, remarks=zone_remarks(values))
+    return Section(
+        "In the zone model", note, tables, drawn, remarks=zone_remarks(values), has_money=True
+    )
 
 
 def day(result: Result, values: Values) -> Section:
     """The mean day of each policy."""
     names = _ranked(values)
-    activity, charge, flows, load = zip(*(_day_of(result, name) for name in names), strict=True)
+    activity, charge, load = zip(*(_day_of(result, name) for name in names), strict=True)
     drawn = [
         Chart("Fleet activity", "What the vehicles do in each step.", activity, height=340),
         Chart(
             "Charge and price", "All batteries together, and the buying price.", charge, height=340
         ),
-        Chart(
-            "Zones and relocations",
-            "Discs are requests; arrows are the main empty flows.",
-            flows,
-            height=420,
-        ),
-        Chart("Grid load", "Power at the meter, over all plugs.", load, height=420),
+        Chart("Grid load", "Power at the meter, over all plugs.", load, wide=True),
     ]
     return Section(
         "The fleet's day",
         "Means over the test days, in the zone model.",
         charts=drawn,
         choices=names,
+        has_money=True,
     )
 
 
-def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:
-    network, city, played = result.network, result.city, result.played[name]
+def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure]:
+    network, played = result.network, result.played[name]
     mean = {key: entry.double().mean(0).numpy() for key, entry in vars(played.ledger).items()}
     doing = ("served", "relocated", "charging", "discharging", "standing")
     vehicles = {
@@ -81,15 +77,13 @@ def _day_of(result: Result, name: str) -> tuple[Figure, Figure, Figure, Figure]:
         "Discharging": mean["discharging"],
         "Standing": mean["standing"],
     }
-    minutes, days = network.step_minutes, len(result.days)
+    minutes = network.step_minutes
     capacity = network.vehicles * network.kwh_per_level * (network.levels - 1)
     unit = "kWh" if network.plug_billed.equal(network.plug_grid_kwh) else "minute"
-    price, requests = result.days.buy_price.mean(0).numpy(), city.demand.sum((0, 1, 3)) / days
-    flows = played.relocations.numpy() / days
+    price = result.days.buy_price.mean(0).numpy()
     return (
         charts.activity(vehicles, minutes),
         charts.charge_and_price(mean["stored_kwh"] / capacity, price, unit, minutes),
-        charts.zone_map(city.zone_names, zone_map_km(city), requests, flows),
         charts.grid_load(
             mean["bought_kwh"] * 60 / minutes, mean["sold_kwh"] * 60 / minutes, minutes
         ),

@@ -18,26 +18,34 @@ MOST_ITEMS = 12
 _NOT_SHOWN = ("zone_members",)
 
 
-def forecast(result: Result) -> Section | None:
-    """The forecaster's bands on the first test days, with its scores."""
+def forecast(result: Result) -> tuple[Section | None, Section | None]:
+    """The forecaster's bands and plain error on the first test days; and its scores."""
     city = result.city
     if result.forecaster is None or city.earlier is None:
-        return None
+        return None, None
     affordable = MOST_FORECAST_CELLS // (city.steps * city.zones**2)
     if not affordable:
-        return Section("Forecast", "With so many zones, run `torchfleet forecast` for its scores.")
+        note = "With so many zones, run `torchfleet forecast` for its scores."
+        return Section("Forecast", note), None
     first = city.select(slice(min(affordable, MOST_FORECAST_DAYS)))
     if not first.observed.any():
-        return None
+        return None, None
     tested = backtest(result.forecaster, replace(first, test_days=first.days))
     horizons = {"A day ahead": tested.hourly, "An hour ahead": tested.hour_ahead}
     figures = [band_figure(band) for band in horizons.values()]
-    scores = score_table({result.forecaster.name: tested.demand})
     chart = Chart(
         "Requests in the whole city", "The band should hold nine hours in ten.", figures, True
     )
-    note = f"On {first.days} test day(s); scores are by zone pair."
-    return Section("Forecast", note, [scores], [chart], list(horizons))
+    day, hour = (number(band.relative_error, ".0%") for band in horizons.values())
+    note = (
+        f"On {first.days} test day(s), the forecast of the city's requests in an hour was off by "
+        f"{day} a day ahead, and by {hour} an hour ahead."
+    )
+    scores = score_table({result.forecaster.name: tested.demand})
+    return (
+        Section("Forecast", note, charts=[chart], choices=list(horizons)),
+        Section("Forecast scores", "By pair of zones and step.", [scores]),
+    )
 
 
 def learning(values: dict[str, Any], colour: Mapping[str, str]) -> Section | None:
@@ -53,7 +61,7 @@ def learning(values: dict[str, Any], colour: Mapping[str, str]) -> Section | Non
             drawn.append(Chart(name, "On training days, round by round.", [figure], height=240))
     if len(drawn) == 1:
         drawn = [replace(drawn[0], wide=True)]
-    return Section("Learning", charts=drawn) if drawn else None
+    return Section("Learning", charts=drawn, has_money=True) if drawn else None
 
 
 def _street_curve(name: str, found: dict[str, Any], ink: str) -> Chart:

@@ -38,6 +38,9 @@ class Section:
     charts: Sequence[Chart] = ()
     choices: Sequence[str] = ()
     remarks: Sequence[str] = ()  # what a reader must not miss
+    has_money: bool = False  # whether the page's note on money stands here too
+    map: dict[str, Any] | None = None  # from `map_section`
+    part: str = ""  # the heading of a part of the page that begins here
 
 
 @dataclass(frozen=True)
@@ -48,12 +51,15 @@ class Page:
     subtitle: str
     sections: Sequence[Section]
     headlines: Sequence[tuple[str, str, str]] = field(default=())  # label, figure, remark
+    opening: Sequence[tuple[str, str]] = ()  # lead, text
+    money: str = ""  # its currency, and which prices are invented
 
     def write(self, path: PathLike) -> None:
         """Write one file that holds its own scripts and styles, and may load nothing else."""
         loader = jinja2.PackageLoader(__package__, ".")
         pages = jinja2.Environment(loader=loader, autoescape=True, undefined=jinja2.StrictUndefined)
         pages.filters["plain"] = _plain
+        pages.policies["json.dumps_kwargs"] = {"separators": (",", ":")}
         text = pages.get_template("page.html").render(page=self, plotly=Markup(get_plotlyjs()))
         with replacing(path) as scratch:
             scratch.write_text(text, encoding="utf-8", errors="replace")
@@ -68,6 +74,8 @@ def _plain(value: Any) -> Any:
     """`value` as strict JSON, with no more digits than a chart can show."""
     if isinstance(value, dict):
         return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, np.ndarray) and value.dtype.kind == "i":
+        return value.tolist()
     if hasattr(value, "tolist") or hasattr(value, "to_list"):
         value = np.asarray(value).tolist()
     if isinstance(value, list | tuple):

@@ -4,6 +4,7 @@ from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
+import polars as pl
 
 from torchfleet.evaluate import street_table
 from torchfleet.evaluate.result import Result
@@ -21,9 +22,13 @@ def earnings(street: Summaries, colour: Mapping[str, str]) -> Section | None:
         tables.append(lost)
     if types := street_table.vehicle_types(street):
         tables.append(types)
-    note = "The test days, with single vehicles and riders; means of a day. " + street_table.NET
-    drawn = _gains(street, colour)
-    return Section("On the street", note, tables, drawn, remarks=street_table.remarks(street))
+    note = (
+        f"The test days, with single vehicles and riders; means of a day. {street_table.NET} The "
+        "worst zone is the one with the lowest share served. The share in 5 minutes is of all "
+        "requests, lost ones too."
+    )
+    drawn, remarks = _gains(street, colour), street_table.remarks(street)
+    return Section("On the street", note, tables, drawn, remarks=remarks, has_money=True)
 
 
 def sampled_earnings(street: Summaries, colour: Mapping[str, str]) -> Section | None:
@@ -33,7 +38,11 @@ def sampled_earnings(street: Summaries, colour: Mapping[str, str]) -> Section | 
     days = len(next(iter(street.values()))["daily_net"])
     note = f"{days} day(s) drawn from the forecaster."
     return Section(
-        "Sampled days on the street", note, [street_table.scores(street)], _gains(street, colour)
+        "Sampled days on the street",
+        note,
+        [street_table.scores(street)],
+        _gains(street, colour),
+        has_money=True,
     )
 
 
@@ -55,8 +64,34 @@ def waiting(result: Result, street: Summaries, colour: Mapping[str, str]) -> Sec
         ),
         Chart("Median wait", "Of riders who were picked up.", [charts.figure(hourly, x, y)]),
     ]
-    note = "On the street, with what the vehicles drove and charged."
-    return Section("Waiting times", note, [street_table.details(street)], drawn)
+    note = (
+        "Of the riders who were picked up, half waited less than the median, and 95 in 100 less "
+        "than the 95% wait. A charge cycle is 60% of a battery. V2G is power sold back to the grid."
+    )
+    return Section("Waiting times", note, [street_table.details(street)], drawn, has_money=True)
+
+
+def power(result: Result, street: Summaries, colour: Mapping[str, str]) -> Section | None:
+    """What the fleet draws from the grid over the day, against its limit."""
+    if not street:
+        return None
+    hours, x = charts.hours_of_day(result.network.step_minutes, result.network.steps)
+    lines = []
+    for name, one in result.street.items():
+        by_step = one.replay.grid_load.group_by("date", "minute").agg(pl.col("net_kw").sum())
+        highest = by_step.group_by("minute").agg(pl.col("net_kw").max()).sort("minute")
+        lines.append(charts.line(name, hours, highest["net_kw"], colour[name], width=1.5))
+    limit_kw = result.sites.fleet_limit_kw
+    note = "The fleet has no limit; set fleet.grid_limit_kw for one."
+    if limit_kw < np.inf:
+        note = f"The fleet's limit is {limit_kw:,.0f} kW."
+        lines.append(charts.line("Limit", hours, [limit_kw] * len(hours), charts.RED, dash="dash"))
+    peaks = ", ".join(f"{one['peak_kw']:,.0f} kW under {name}" for name, one in street.items())
+    figure = charts.figure(lines, x, charts.axis("kW", rangemode="tozero"))
+    chart = Chart(
+        "Power from the grid", "The highest of the test days at each time.", [figure], True
+    )
+    return Section("Power", f"The peak is {peaks}. {note}", charts=[chart])
 
 
 def _gains(street: Summaries, colour: Mapping[str, str]) -> list[Chart]:

@@ -45,6 +45,7 @@ def compare(
     street: bool | None = None,
     street_samples: bool = False,
     replay: ReplaySettings | None = None,
+    currency: str | None = None,
     seed: int = 0,
     device: DeviceLike = "auto",
 ) -> Comparison:
@@ -54,7 +55,7 @@ def compare(
     otherwise, a case keeps to the zone model. `bound_gap` is how tight the zone model's hindsight
     bound must be; None leaves it out. `samples` adds that many days drawn from `forecaster`, which
     `street_samples` plays on the street too. `chained` starts each day where the one before ended,
-    for which there is no bound.
+    for which there is no bound. `currency` only labels the money.
     """
     named = _by_name(policies)
     street = plays_street(city, street)
@@ -99,6 +100,9 @@ def compare(
         city=test,
         network=network,
         days=days,
+        fleet=fleet,
+        settings=settings,
+        currency=currency,
         played=played,
         bound=bound,
         sampled=sampled,

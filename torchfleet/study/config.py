@@ -73,6 +73,8 @@ class Study(Settings):
     """The grid of `sweep`."""
     allocate: AllocationSettings = AllocationSettings()
     """Fleet sizing and allocation."""
+    currency: str | None = Field(default=None, min_length=1, max_length=12)
+    """What fares, prices and costs are in, such as EUR. It labels results, and converts nothing."""
     seed: int = Field(default=0, ge=0, lt=2**31)
     """One seed gives one result."""
     device: str = "auto"

@@ -173,6 +173,7 @@ class Pipeline:
             street=how.street,
             street_samples=how.street_samples,
             replay=study.replay,
+            currency=study.currency,
             seed=study.seed,
             device=study.device,
         )

@@ -41,6 +41,12 @@ class Bands:
         inside = ((self.low <= self.actual) & (self.actual <= self.high))[~np.isnan(self.actual)]
         return float(inside.mean()) if len(inside) else None
 
+    @property
+    def relative_error(self) -> float | None:
+        """The median's absolute errors over the requests that came, if any did."""
+        total = np.nansum(self.actual)
+        return float(np.nansum(np.abs(self.median - self.actual)) / total) if total else None
+
 
 @dataclass(frozen=True, repr=False)
 class Backtest:
