@@ -4,4 +4,5 @@ policies: [reactive, greedy, standard, adp]
 
 policy:
   adp:
-    rounds: 8  # half the default, to keep the demo short
+    rounds: 8  # fewer than the default, to keep the demo short
+    street_days: 0  # likewise, the dispatcher keeps its usual weights

@@ -16,7 +16,7 @@ from torchfleet.support.progress import progress
 
 log = logging.getLogger(__name__)
 
-_MOST_ITERATIONS = 600
+_MOST_ITERATIONS = 900
 
 
 @dataclass(frozen=True)

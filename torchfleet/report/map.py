@@ -12,7 +12,7 @@ from torchfleet.street.outcome import Replay
 
 FRAME_MINUTES = 10
 _UNITS_PER_KM = 100
-_CELLS_ACROSS = 36
+_CELLS_ACROSS = (4, 36)  # the fewest and the most; more riders allow finer cells
 _FEW_RIDERS = 5  # a cell with fewer says little
 _OUTLYING = 0.01  # of the pickups on each side, which the first view leaves out
 _MOST_EDGES, _MOST_PICKUPS, _MOST_VEHICLES, _MOST_POLICIES = 40_000, 6000, 400, 4
@@ -37,7 +37,8 @@ def map_section(result: Result, street: dict[str, Any]) -> Section | None:
     flat = _Flat(city.zone_lat_lon.mean(0))
     pickups = flat(trips.select("pickup_lat", "pickup_lon").to_numpy())
     low, high = np.quantile(pickups, [_OUTLYING, 1 - _OUTLYING], axis=0)
-    cell = max(round(float((high - low).max()) / _CELLS_ACROSS), 5)
+    across = np.clip(np.sqrt(len(trips)) / 4, *_CELLS_ACROSS)
+    cell = max(round(float((high - low).max() / across)), 5)
     day = trips["date"].mode().min()
     is_built = stations.plugs > 0
     roads = city.roads
@@ -75,7 +76,7 @@ def map_section(result: Result, street: dict[str, Any]) -> Section | None:
     shown = min(result.network.vehicles, _MOST_VEHICLES)
     note = (
         f"{backdrop}, and green squares are stations. Waits and losses are over all test days. "
-        f"The slider shows {shown:,} vehicles on the busiest, {day!s}."
+        f"The slider shows {shown:,} vehicles on the busiest, {day:%d %B %Y}."
     )
     return Section("Map", note, map=data)
 
