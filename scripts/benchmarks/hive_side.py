@@ -1,6 +1,6 @@
 """HIVE's half of `replay_hive.py`, which runs it in HIVE's own environment.
 
-    hive-env/bin/python hive_side.py STEP_SECONDS shipped|exact
+    hive-env/bin/python hive_side.py STEP_SECONDS shipped|exact|unrounded
 
 The working folder holds requests.csv, vehicles.csv, roads.json and scenario.json. It prints what
 came of the day as JSON.
@@ -15,6 +15,7 @@ from pathlib import Path
 import nrel.hive
 import yaml
 from nrel.hive.app import hive_cosim
+from nrel.hive.model.roadnetwork import linktraversal
 from nrel.hive.reporting.handler.handler import Handler
 from nrel.hive.reporting.reporter import ReportType
 
@@ -87,11 +88,14 @@ def write_scenario(step_seconds, exact):
 
 def main(step_seconds, routes):
     step_seconds = int(step_seconds)
-    steps = write_scenario(step_seconds, routes == "exact")
+    steps = write_scenario(step_seconds, routes != "shipped")
     payload = hive_cosim.load_scenario(Path("scenario.yaml").resolve())
-    if routes == "exact":
+    if routes != "shipped":
         # Its A* guesses the time left at the map's lowest speed, and so misses the fastest route.
         payload.s.road_network.min_speed_kmph = 150.0
+    if routes == "unrounded":
+        # Each step splits a link, and what is left of it is rounded down to whole seconds.
+        linktraversal.hours_to_seconds = lambda hours: hours * 3600
     ledger = Ledger(step_seconds)
     payload.e.reporter.add_handler(ledger)
     start = time.process_time()
@@ -101,7 +105,6 @@ def main(step_seconds, routes):
         "waits": ledger.waits,
         "loaded_km": sum(ledger.km.values()) - ledger.km["DispatchTrip"],
         "pickup_km": ledger.km["DispatchTrip"],
-        "moves": list(ledger.km),
     }
     print(json.dumps(played))
 

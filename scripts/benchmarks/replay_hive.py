@@ -6,8 +6,8 @@
 
 The roads and requests are HIVE's own Manhattan, from 17:00 for HOURS, with every request moved to
 its nearest junction. Both send the nearest vehicle, and nobody relocates or charges. HIVE plays
-three times: as shipped, then with exact routes, then with short steps too. Times are CPU seconds on
-one thread, without reading the files.
+as shipped, and then with its approximations taken away one by one. Times are CPU seconds on one
+thread, without reading the files.
 """
 
 import json
@@ -18,6 +18,7 @@ import tempfile
 import time
 from datetime import datetime, timedelta
 from pathlib import Path
+from unittest.mock import patch
 
 import numpy as np
 import polars as pl
@@ -28,6 +29,7 @@ from torchfleet.data.prepare import read_city
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.state import Action
+from torchfleet.street.following import Habits
 from torchfleet.street.replay import office_for, replay
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
@@ -40,6 +42,7 @@ HIVE_RUNS = {
     "HIVE as shipped": ("60", "shipped"),
     "HIVE, exact routes": ("60", "exact"),
     "HIVE, exact routes, 5 s steps": ("5", "exact"),
+    "HIVE, the same, unrounded": ("5", "unrounded"),
 }
 
 
@@ -107,6 +110,12 @@ def write_vehicles(city, fleet, folder):
     pl.DataFrame(cars | {"initial_soc": 0.8}).write_csv(folder / "vehicles.csv")
 
 
+def never_going_back(**habits):
+    """A replayed vehicle leaves a remote drop-off by itself, which one of HIVE's does not."""
+    return Habits(**habits | {"stray_minutes": np.inf})
+
+
+@patch("torchfleet.street.day.Habits", never_going_back)
 def run_replay(city, fleet):
     settings = ReplaySettings(
         dispatch="on_arrival", patience_minutes=PATIENCE_MINUTES, travel_noise=0

@@ -4,8 +4,8 @@
     python scripts/benchmarks/roads_manhattan.py batteries
     python scripts/benchmarks/roads_manhattan.py bay-area
 
-`plain` is 23 March 2016 with 3,000 vehicles that use next to no energy, and so never need to
-charge: each edge at its mean time, rounds of a minute and five minutes' patience. `batteries`
+`plain` is 23 March 2016 with 3,000 vehicles without batteries (no plugs, and next to no energy
+used): each edge at its mean time, rounds of a minute and five minutes' patience. `batteries`
 has the default vehicle and dispatcher on the same day, and times by the hour. Policies learn from
 the two days before.
 """
@@ -66,7 +66,7 @@ def main(case, *policies):
     if case == "plain":
         with tempfile.TemporaryDirectory() as scratch:
             city = cpu_timed("reading", lambda: manhattan(at_mean_times(Path(scratch))))
-        fleet = fleet.replace(kwh_per_km=1e-4, auxiliary_kw=0, discharge_kw=0, start_charge=1)
+        fleet = fleet.replace(kwh_per_km=1e-4, auxiliary_kw=0, plugs=0)
         settings = ReplaySettings(round_seconds=60, patience_minutes=5, travel_noise=0)
     elif case == "batteries":
         city = cpu_timed("reading", lambda: manhattan(real_input(HOURLY)))
