@@ -51,7 +51,7 @@ def main():
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--tree", default="3,2")
     parser.add_argument("--levels", type=int, default=20)
-    parser.add_argument("--days", type=int, default=6)
+    parser.add_argument("--days", type=int, default=4)
     parser.add_argument("--seeds", type=int, default=1)
     options = parser.parse_args()
     announce(1)
