@@ -87,8 +87,8 @@ class Controller(BasePolicy):
     """The variant of nested Benders."""
     gap: float = Field(default=0.005, gt=0, lt=1)
     """The certified gap at which a solver stops."""
-    iterations: int = Field(default=60, ge=1)
-    """The most price updates or Benders passes for one decision."""
+    iterations: int | None = Field(default=None, ge=1)
+    """The most price updates or Benders passes in a decision. Unset: 60; 30 in a default mpc."""
     seconds: float | None = Field(default=None, gt=0)
     """Time limit for one decision. Unset: half a step."""
 
@@ -228,10 +228,16 @@ class Controller(BasePolicy):
             memory.planning = network, cautious_network(network, self._arrays, self.safety_margin)
         return memory.planning[1]
 
+    def _usual_iterations(self) -> int:
+        return 60
+
     def _solver(self) -> Callable[..., Plan]:
         if self.solver == "extensive":
             return partial(solve_extensive, whole_within=self.gap)
-        limits: dict[str, Any] = {"gap": self.gap, "iterations": self.iterations}
+        limits: dict[str, Any] = {
+            "gap": self.gap,
+            "iterations": self.iterations or self._usual_iterations(),
+        }
         if self.solver == "benders":
             return partial(solve_by_benders, settings=self.benders, whole=True, **limits)
         return partial(solve_by_prices, **limits)

@@ -21,6 +21,11 @@ class MPC(Controller):
     ) -> Future:
         return Future.at(history).followed_by_mean(forecaster, steps)
 
+    def _usual_iterations(self) -> int:
+        """Over a few steps before a tail, more iterations tighten the gap but earn no more."""
+        is_short = self.solver == "prices" and self._adp is not None and self.horizon is None
+        return 30 if is_short else super()._usual_iterations()
+
 
 class RobustMPC(Controller):
     """Plans for high demand, few free plugs and slow traffic: one chance constraint on each."""
