@@ -16,7 +16,7 @@ from torchfleet.cli.main import main
 from torchfleet.model.state import FleetState
 from torchfleet.simulate.flow import observe
 from torchfleet.simulate.referee import well_formed
-from torchfleet.support.devices import choose_device
+from torchfleet.support.compute.devices import choose_device
 
 
 def python(script, **how):

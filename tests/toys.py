@@ -5,9 +5,9 @@ from datetime import date, timedelta
 import numpy as np
 
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.tariff import Tariff
 
 

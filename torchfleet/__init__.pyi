@@ -11,8 +11,8 @@ from .forecast.scoring.backtest import backtest as backtest
 from .forecast.seasonal import Seasonal as Seasonal
 from .forecast.travel import travel_quantiles as travel_quantiles
 from .live.dispatcher import Dispatcher as Dispatcher
-from .model.city import City as City
 from .model.fleet import Fleet as Fleet
+from .model.geography.city import City as City
 from .model.policy import Observation as Observation
 from .model.policy import Policy as Policy
 from .model.state import Action as Action

@@ -15,7 +15,7 @@ from common import announce, peak_gb, real_input, timed
 
 from torchfleet.data.places.geometry import km_between
 from torchfleet.data.store import save_city
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.planning.allocation import allocate
 from torchfleet.study.config import load_study
 

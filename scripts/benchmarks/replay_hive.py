@@ -29,10 +29,10 @@ from torchfleet.data.prepare import read_city
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.state import Action
-from torchfleet.street.following import Habits
 from torchfleet.street.replay import office_for, replay
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.world.following import Habits
 
 VEHICLES = 110
 PATIENCE_MINUTES = 10
@@ -115,7 +115,7 @@ def never_going_back(**habits):
     return Habits(**habits | {"stray_minutes": np.inf})
 
 
-@patch("torchfleet.street.day.Habits", never_going_back)
+@patch("torchfleet.street.world.day.Habits", never_going_back)
 def run_replay(city, fleet):
     settings = ReplaySettings(
         dispatch="on_arrival", patience_minutes=PATIENCE_MINUTES, travel_noise=0

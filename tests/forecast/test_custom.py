@@ -13,7 +13,7 @@ from tests.toys import toy_city
 from torchfleet.cli.main import main
 from torchfleet.forecast.base import before_step
 from torchfleet.model.days import History
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 CITY = toy_city(days=12, rate=3)
 

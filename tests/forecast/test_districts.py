@@ -8,7 +8,7 @@ from torchfleet.forecast.districts import Districts, Shares
 from torchfleet.model.days import History
 from torchfleet.study.config import Study
 from torchfleet.study.pipeline import Pipeline
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 
 def test_requests_keep_their_districts_and_follow_the_shares():

@@ -15,7 +15,7 @@ from torchfleet.forecast.field.targets import FreePlugs, Requests
 from torchfleet.forecast.field.training import Training
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.forecast.scoring.backtest import backtest, history_of
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 from torchfleet.support.errors import InputError
 
 

@@ -14,7 +14,7 @@ from torchfleet.forecast.base import before_step
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.forecast.scoring.backtest import backtest, history_of
 from torchfleet.model.days import History
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 from torchfleet.support.errors import InputError
 
 every_forecaster = pytest.mark.parametrize("name", FORECASTERS.homes)
@@ -136,7 +136,7 @@ def test_a_saved_field_samples_alike_in_another_process_without_lightning(fitted
     script = f"""
 import datetime, sys
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 days = FORECASTERS.load("field.safetensors").sample_days({city.dates[:2]!r}, seeded(3))
 print(int(days.demand.sum()), "lightning" in sys.modules, "pyro" in sys.modules)
 """

@@ -4,7 +4,7 @@ import numpy as np
 import pytest
 
 from torchfleet import synthetic_city
-from torchfleet.model.place import Place
+from torchfleet.model.geography.place import Place
 
 CITY = synthetic_city(days=2, trips_per_day=10)
 CENTRES = CITY.zone_lat_lon

@@ -6,7 +6,7 @@ import torch
 import torchfleet as tf
 from tests.toys import toy_city, toy_days, toy_fleet
 from torchfleet.simulate.flow import simulate
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 
 @pytest.fixture(scope="module")

@@ -7,8 +7,8 @@ import numpy as np
 from tests.toys import toy_city
 from torchfleet.data.places.geometry import KM_PER_DEGREE
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.trips import Trips
 from torchfleet.model.state import Action
-from torchfleet.model.trips import Trips
 
 MINUTES_PER_KM = 2.6  # of a straight line: 1.3 km of road at 30 km/h
 

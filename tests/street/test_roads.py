@@ -16,10 +16,10 @@ from torchfleet.live.dispatcher import Dispatcher
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.sites import sites_of
 from torchfleet.policies.standard import Standard
-from torchfleet.street.city_map import CityMap
+from torchfleet.street.map.city_map import CityMap
+from torchfleet.street.map.travel import part_way, ways
 from torchfleet.street.replay import replay
 from torchfleet.street.settings import ReplaySettings
-from torchfleet.street.travel import part_way, ways
 
 TOWN = towns.town()
 JUNCTIONS = towns.lat_lon(TOWN)

@@ -3,7 +3,7 @@ import sys
 
 import pytest
 
-from torchfleet.support.capacity import available_bytes
+from torchfleet.support.compute.capacity import available_bytes
 
 MACHINE = {"proc/meminfo": "MemTotal:  64000000 kB\nMemAvailable:   2000000 kB\n"}
 V1, V2 = "sys/fs/cgroup/memory", "sys/fs/cgroup"
@@ -45,7 +45,7 @@ def test_the_tightest_limit_counts(tmp_path, files, expected):
 def test_what_ulimit_leaves_can_be_taken_and_no_more():
     script = """
 import mmap, resource
-from torchfleet.support.capacity import available_bytes
+from torchfleet.support.compute.capacity import available_bytes
 resource.setrlimit(resource.RLIMIT_AS, (2**28, 2**28))
 left = int(available_bytes())
 mmap.mmap(-1, left - 2**22).close()

@@ -8,8 +8,8 @@ from tests.toys import toy_city
 from torchfleet.model.build import build_network
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.trips import Trips
 from torchfleet.model.state import Action, FleetState
-from torchfleet.model.trips import Trips
 from torchfleet.simulate.flow import observe
 from torchfleet.support.errors import InputError
 from torchfleet.uncertainty.transitions import LOW, OCCUPIED, VACANT, TransitionCounter

@@ -44,8 +44,8 @@ def forecast(
     from torchfleet.report.forecasts import printed_scores, write_forecast_report
     from torchfleet.study.checkpoints import SUFFIX
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.size import check_size, forecasting
     from torchfleet.study.trainer import new_forecaster
+    from torchfleet.study.workload import check_size, forecasting
     from torchfleet.support.storage import write_json
 
     common = common or Common()
@@ -92,7 +92,7 @@ def _forecast_ahead(study: "Study", days: int, common: Common) -> None:
 
     from torchfleet.forecast.ahead import coming_days
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.size import check_size, forecasting
+    from torchfleet.study.workload import check_size, forecasting
     from torchfleet.support.spreadsheet import write_csv
     from torchfleet.support.tables import Table
 

@@ -10,7 +10,7 @@ from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 
 if TYPE_CHECKING:
-    from torchfleet.model.city import City
+    from torchfleet.model.geography.city import City
 
 _SIDE_FILES = (
     "profile",

@@ -19,7 +19,7 @@ def replay(
     """Replay the test days trip by trip, training any policy that has no checkpoint yet."""
     from torchfleet.evaluate.table import replay_tables
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.size import check_size
+    from torchfleet.study.workload import check_size
     from torchfleet.support.storage import write_json
 
     common = common or Common()

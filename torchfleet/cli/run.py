@@ -75,7 +75,7 @@ def train(
 ) -> None:
     """Train a policy and save it. An interrupted training of adp resumes where it stopped."""
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.size import check_size
+    from torchfleet.study.workload import check_size
 
     common = common or Common()
     study = study_from(inputs, common, reading, {"policies": [policy]})
@@ -126,7 +126,7 @@ def _changes(
 def _compare(study: "Study", common: Common, save_actions: bool, *, retrain: bool) -> None:
     from torchfleet.evaluate.table import comparison_tables
     from torchfleet.study.pipeline import Pipeline
-    from torchfleet.study.size import check_size
+    from torchfleet.study.workload import check_size
 
     pipeline = Pipeline(study, common.out)
     pipeline.require_test_days()

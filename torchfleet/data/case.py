@@ -12,7 +12,7 @@ from torchfleet.data.limits import check_grid
 from torchfleet.data.settings import DAY_MINUTES
 from torchfleet.data.timeline.gaps import find_gaps
 from torchfleet.model.case import CaseRules
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 

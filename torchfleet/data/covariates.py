@@ -10,7 +10,7 @@ from torchfleet.data.layouts import COVARIATES
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import DAY_SECONDS, date_of, is_stray, seconds_of
 from torchfleet.data.timeline.series import check_repeats, on_city
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.tables.reader import open_tables

@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 
 # Stored records hold fingerprints, so these lists are part of their format.
 _CITY = ("demand", "observed", "travel_minutes", "distance_km", "fare", "plugs", "free_plugs")

@@ -13,7 +13,7 @@ from torchfleet.data.charging.stations import read_stations, stations_in
 from torchfleet.data.covariates import read_covariates
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.travel import with_travel_times
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.notes import keeping_warnings, warn
 from torchfleet.tables.tally import Tally
 

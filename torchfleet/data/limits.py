@@ -1,6 +1,6 @@
 """The largest city torchfleet builds. Each limit is checked before the memory is taken."""
 
-from torchfleet.support.capacity import require_memory
+from torchfleet.support.compute.capacity import require_memory
 from torchfleet.support.errors import InputError
 
 MAX_ZONES = 500

@@ -15,7 +15,7 @@ from torchfleet.data.layouts import JOINED, TRIP_LAYOUTS
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.store import city_file, load_city
 from torchfleet.data.trips.fitness import check_days
-from torchfleet.model.city import City, default_test_days
+from torchfleet.model.geography.city import City, default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import keeping_warnings, warn
 from torchfleet.tables.frames import Frame, Source, listed

@@ -8,7 +8,7 @@ from zoneinfo import ZoneInfo
 import numpy as np
 
 from torchfleet.data.settings import DAY_MINUTES
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 
 _LARGEST = 1e30
 

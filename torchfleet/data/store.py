@@ -10,10 +10,10 @@ import numpy as np
 from torchfleet.data.places.zones_geojson import ZONES_FILE, write_zones
 from torchfleet.data.soundness import check_city
 from torchfleet.model.case import CaseRules
-from torchfleet.model.city import City
-from torchfleet.model.roads import Roads
-from torchfleet.model.stations import Stations
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.roads import Roads
+from torchfleet.model.geography.stations import Stations
+from torchfleet.model.geography.trips import Trips
 from torchfleet.support.storage import PathLike, Stored, damaged, read_stored, write_stored
 
 CITY_FILE = "city.safetensors"

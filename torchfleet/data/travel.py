@@ -10,7 +10,7 @@ from torchfleet.data.layouts import TRAVEL, TRAVEL_MATRIX
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
 from torchfleet.data.timeline.clock import hour_of_steps
 from torchfleet.data.timeline.series import mean_of_known
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.tables.reader import open_tables

@@ -2,8 +2,8 @@
 
 from typing import Any
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 
 
 def invented_prices(city: City, fleet: Fleet) -> list[str]:

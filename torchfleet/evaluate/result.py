@@ -19,9 +19,9 @@ from torchfleet.evaluate.table import comparison_tables
 from torchfleet.evaluate.winner import standing
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.build import shared_plugs
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.sites import Sites, sites_of
 from torchfleet.street.settings import ReplaySettings

@@ -5,15 +5,15 @@ from dataclasses import dataclass
 from typing import Any
 
 from torchfleet.evaluate.play import Played
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.street.accounts import EARNED, PAID
 from torchfleet.street.outcome import Replay
 from torchfleet.street.replay import replay_days
 from torchfleet.street.settings import ReplaySettings
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.errors import InfeasibleActionError
 from torchfleet.support.intervals import plain_interval
 

@@ -10,9 +10,9 @@ import polars as pl
 import torch
 
 from torchfleet.forecast.base import Forecaster, before_step
-from torchfleet.model.city import City
 from torchfleet.model.days import History
-from torchfleet.support.devices import seeded
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 

@@ -11,10 +11,10 @@ import torch
 from torch import Tensor
 
 from torchfleet.forecast.dynamics.profile import Profile
-from torchfleet.model.city import City
 from torchfleet.model.days import History
+from torchfleet.model.geography.city import City
 from torchfleet.support.component import Component
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 
 
 @dataclass(frozen=True)

@@ -18,8 +18,8 @@ from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile, fit_disper
 from torchfleet.forecast.frame import Record
 from torchfleet.forecast.profiled import RECENT_DAYS
 from torchfleet.forecast.seasonal import Seasonal
-from torchfleet.model.city import City
-from torchfleet.support.devices import DeviceLike
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 

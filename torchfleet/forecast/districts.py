@@ -21,11 +21,11 @@ from torchfleet.forecast.calendar import Calendar
 from torchfleet.forecast.dynamics.profile import Profile
 from torchfleet.forecast.frame import Frame
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
 from torchfleet.model.days import History
-from torchfleet.support.devices import DeviceLike
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import DeviceLike
+from torchfleet.support.compute.memory import mostly_zeros
 from torchfleet.support.errors import InputError
-from torchfleet.support.memory import mostly_zeros
 from torchfleet.support.storage import Stored
 
 _PARTS_OF_DAY = 6

@@ -9,7 +9,7 @@ import numpy as np
 
 from torchfleet.data.timeline.gaps import find_gaps
 from torchfleet.forecast.calendar import Calendar, days_like_weekend
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 

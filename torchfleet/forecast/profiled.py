@@ -21,10 +21,10 @@ from torchfleet.forecast.dynamics.surge_fit import fit_surges
 from torchfleet.forecast.dynamics.surges import Belief, Surges
 from torchfleet.forecast.frame import Frame, Record
 from torchfleet.forecast.today import Today, split_history
-from torchfleet.model.city import City
 from torchfleet.model.days import History
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import DeviceLike, choose_device
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 

@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from scipy.special import ndtri
 
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.vehicle import Vehicle
 from torchfleet.support.errors import InputError
 

@@ -5,14 +5,14 @@ from typing import Any, Literal
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.state import FleetState
 from torchfleet.simulate import flow
 from torchfleet.simulate.gym_spaces import Arrays, decode, encode
 from torchfleet.street.zone_model import zone_model
-from torchfleet.support.devices import DeviceLike, choose_device, seeded
+from torchfleet.support.compute.devices import DeviceLike, choose_device, seeded
 from torchfleet.support.errors import InputError
 
 try:

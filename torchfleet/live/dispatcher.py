@@ -12,9 +12,9 @@ import torch
 from torchfleet.live.snapshot import Snapshot, read_snapshot
 from torchfleet.live.stations import with_stations
 from torchfleet.live.tables import TableLike
-from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.simulate.batches import device_for_days
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
@@ -25,7 +25,7 @@ from torchfleet.street.dispatch.round import dispatch
 from torchfleet.street.replay import office_for
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.study.checkpoints import load_policy, street_of, trained_for
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 

@@ -8,11 +8,11 @@ import polars as pl
 from torchfleet.data.settings import DAY_MINUTES
 from torchfleet.live.tables import PLUGS, REQUESTS, VEHICLES, LiveTable, TableLike
 from torchfleet.street import records as r
-from torchfleet.street.city_map import SAME_SPOT_KM, positions
 from torchfleet.street.dispatch.matcher import Riders, Roster
 from torchfleet.street.dispatch.office import Office
-from torchfleet.street.riders import estimate_rides
-from torchfleet.street.travel import ways
+from torchfleet.street.map.city_map import SAME_SPOT_KM, positions
+from torchfleet.street.map.travel import ways
+from torchfleet.street.world.riders import estimate_rides
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError
 

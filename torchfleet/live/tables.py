@@ -11,7 +11,7 @@ import numpy as np
 import polars as pl
 
 from torchfleet.data.places.geometry import km_between
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.settings import suggest
 from torchfleet.support.storage import PathLike

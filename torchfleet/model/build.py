@@ -7,10 +7,10 @@ import numpy as np
 import torch
 
 from torchfleet.model.case import CaseRules
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet, PerZone
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.place import Place
 from torchfleet.model.network import LEVEL_PARTS, Network
-from torchfleet.model.place import Place
 from torchfleet.model.sites import depot_plugs
 from torchfleet.model.street_costs import StreetCosts
 from torchfleet.support.counts import apportion

@@ -11,10 +11,10 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import LEVEL_PARTS, Network
-from torchfleet.support.devices import map_tensors, seeded
+from torchfleet.support.compute.devices import map_tensors, seeded
 
 
 @dataclass(frozen=True)

@@ -4,7 +4,7 @@ from typing import Annotated, Any, Literal
 
 from pydantic import BeforeValidator, Field, NonNegativeInt, PositiveFloat
 
-from torchfleet.model.stations import Depot
+from torchfleet.model.geography.stations import Depot
 from torchfleet.model.tariff import Tariff
 from torchfleet.model.vehicle import Vehicle
 

@@ -14,9 +14,9 @@ from functools import cached_property
 import torch
 from torch import Tensor
 
-from torchfleet.model.place import Place
+from torchfleet.model.geography.place import Place
+from torchfleet.support.compute.devices import map_tensors
 from torchfleet.support.compute.sums import scatter_sum
-from torchfleet.support.devices import map_tensors
 
 # The last three routes of a zone; the ones before them are drives, by destination.
 STAY, CHARGE, DISCHARGE = -3, -2, -1

@@ -4,9 +4,9 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
-from torchfleet.model.stations import Stations
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.stations import Stations
 from torchfleet.model.tariff import by_step
 from torchfleet.support.counts import apportion
 from torchfleet.support.errors import InputError

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import LEVEL_PARTS
 
 

@@ -4,8 +4,8 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.planning.scoring import Score
 from torchfleet.planning.settings import AllocationSettings
 from torchfleet.support.intervals import plain_interval

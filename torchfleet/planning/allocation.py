@@ -11,9 +11,9 @@ import torch
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.planning.average import cost_scale, solve_average
 from torchfleet.planning.demands import cluster_days, forecast_days, past_days

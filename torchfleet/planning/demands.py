@@ -6,9 +6,9 @@ import numpy as np
 from scipy.sparse import csr_array
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.planning.recourse import Cuts
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 _SOME = 1e-3  # trips: a demand of exactly zero would leave its price meaningless
 

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 from torchfleet.model.network import Network
 from torchfleet.planning.scoring import BATCH
 from torchfleet.planning.settings import BASELINES, AllocationSettings
-from torchfleet.support.capacity import require_memory, too_large
+from torchfleet.support.compute.capacity import require_memory, too_large
 
 _LIBRARIES = 0.6e9
 _GRID = "data.zones or fleet.levels, or raise data.step_minutes"

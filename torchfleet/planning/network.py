@@ -9,8 +9,8 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import STAY, Network
 from torchfleet.planning.settings import PlanningRules
 from torchfleet.support.errors import InputError

@@ -8,8 +8,8 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfleet.model.city import City
 from torchfleet.model.days import plugs_for_fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import STAY, Network
 from torchfleet.model.state import FleetState
 from torchfleet.planning.network import PlanningNetwork

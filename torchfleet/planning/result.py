@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import yaml
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.planning.advice import assumed_costs, mean_day
 from torchfleet.planning.scoring import COSTS, Score
 from torchfleet.planning.settings import AllocationSettings

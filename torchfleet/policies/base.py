@@ -5,16 +5,16 @@ from typing import Any, ClassVar, Self
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS, default_forecaster
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.place import Place
 from torchfleet.model.network import Network
-from torchfleet.model.place import Place
 from torchfleet.model.policy import Observation
 from torchfleet.model.sizes import HORIZON, PATIENCE, as_trained
 from torchfleet.model.state import Action
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.component import Component
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.errors import InputError
 
 Layout = dict[str, Any]  # sizes by their names, and under "place" where the zones lie

@@ -3,8 +3,8 @@
 import torch
 from torch import Tensor
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Observation
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings

@@ -9,7 +9,7 @@ from rich.text import Text
 
 from torchfleet.forecast.scoring.backtest import HORIZONS, Backtest, Bands
 from torchfleet.forecast.scoring.scores import BINS, Scores
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.report import charts
 from torchfleet.report.page import Chart, Figure, Page, Section
 from torchfleet.support.storage import PathLike

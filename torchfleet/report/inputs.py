@@ -6,7 +6,7 @@ from typing import Any
 
 from torchfleet.evaluate.result import Result
 from torchfleet.forecast.scoring.backtest import backtest
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.report import charts
 from torchfleet.report.forecasts import band_figure, score_table
 from torchfleet.report.page import Chart, Section

@@ -1,5 +1,6 @@
 """The data of the report's map, which `map.js` draws. Positions are in tens of metres."""
 
+from datetime import date
 from typing import Any
 
 import numpy as np
@@ -39,7 +40,7 @@ def map_section(result: Result, street: dict[str, Any]) -> Section | None:
     low, high = np.quantile(pickups, [_OUTLYING, 1 - _OUTLYING], axis=0)
     across = np.clip(np.sqrt(len(trips)) / 4, *_CELLS_ACROSS)
     cell = max(round(float((high - low).max() / across)), 5)
-    day = trips["date"].mode().min()
+    day: date = trips["date"].mode().sort()[0]
     is_built = stations.plugs > 0
     roads = city.roads
     edges = np.empty((0, 4))
@@ -104,7 +105,7 @@ def _cells(replay: Replay, flat: _Flat, cell: int) -> np.ndarray:
     return found.filter(pl.col("riders") >= _FEW_RIDERS).sort("column", "row").to_numpy()
 
 
-def _frames(replay: Replay, day: Any, minutes: int, flat: _Flat) -> np.ndarray:
+def _frames(replay: Replay, day: date, minutes: int, flat: _Flat) -> np.ndarray:
     """`[frame, vehicle, 3]`: east, north, and what it does. A drive is drawn as a straight line."""
     log = replay.activities.filter(date=day)
     shown = log["vehicle"].unique().sort()

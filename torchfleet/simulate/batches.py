@@ -4,8 +4,8 @@ import torch
 
 from torchfleet.model.network import Network
 from torchfleet.simulate.trail import MOST_DENSE_CELLS
+from torchfleet.support.compute.devices import DeviceLike, choose_device
 from torchfleet.support.compute.kernels import runs_compiled
-from torchfleet.support.devices import DeviceLike, choose_device
 
 _HOST_BYTES = 1.5e9
 _MOVES_FOR_A_GPU = 2_000_000  # in one step of all days

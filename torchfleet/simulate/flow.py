@@ -18,7 +18,7 @@ from torchfleet.simulate.accounts import Activity, account_for
 from torchfleet.simulate.compiled import step_listed
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
-from torchfleet.support.memory import reuse_freed_memory
+from torchfleet.support.compute.memory import reuse_freed_memory
 
 
 @dataclass(frozen=True)

@@ -6,7 +6,7 @@ import numpy as np
 
 from torchfleet.model.tariff import Tariff
 from torchfleet.street import records as r
-from torchfleet.street.day import Day
+from torchfleet.street.world.day import Day
 
 EARNED = ("fares", "v2g_revenue", "charge_value")
 PAID = ("driving_cost", "energy_cost", "wear_cost", "service_cost", "overflow_cost")

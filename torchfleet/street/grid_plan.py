@@ -4,11 +4,11 @@ import numpy as np
 
 from torchfleet.model.fleet import Fleet
 from torchfleet.street.accounts import accounts, demand_costs, peak_kw
-from torchfleet.street.day import Day
 from torchfleet.street.dispatch.guidance import Weights
 from torchfleet.street.dispatch.office import Office
 from torchfleet.street.dispatch.plugs import USUAL_POWER
 from torchfleet.street.schedule import Schedule
+from torchfleet.street.world.day import Day
 from torchfleet.support.counts import apportion
 
 _CAP_RATIO = 0.8  # between one cap that is tried and the next

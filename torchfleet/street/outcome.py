@@ -11,7 +11,7 @@ import polars as pl
 
 from torchfleet.street import records as r
 from torchfleet.street.accounts import Metered, accounts, demand_costs, metered, peak_kw
-from torchfleet.street.day import Day
+from torchfleet.street.world.day import Day
 from torchfleet.support.storage import PathLike, replacing
 
 TABLES_VERSION = 2  # version 1 had fewer columns, and gave each trip its zone pair's mean fare

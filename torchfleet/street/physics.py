@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.street.compiled import inner
 from torchfleet.street.settings import Body, ReplaySettings
 from torchfleet.support.errors import InputError

@@ -1,9 +1,9 @@
 """Replaying days trip by trip under one policy."""
 
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
 from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.model.sizes import as_trained, has_learned
 from torchfleet.simulate.batches import device_for_days
@@ -13,8 +13,8 @@ from torchfleet.street.physics import planning_fleet
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 
 

@@ -8,14 +8,14 @@ import torch
 
 from torchfleet.model.days import Days
 from torchfleet.model.policy import Policy
-from torchfleet.street.day import Day
 from torchfleet.street.dispatch.guidance import Weights
 from torchfleet.street.dispatch.office import Office
-from torchfleet.street.lineup import line_up, next_morning
-from torchfleet.street.riders import is_own_day, requests_of, trips_of_day
 from torchfleet.street.steering import Steering
+from torchfleet.street.world.day import Day
+from torchfleet.street.world.lineup import line_up, next_morning
+from torchfleet.street.world.riders import is_own_day, requests_of, trips_of_day
+from torchfleet.support.compute.devices import map_tensors, seeded
 from torchfleet.support.compute.threads import kernel_threads
-from torchfleet.support.devices import map_tensors, seeded
 
 _REQUESTS_PER_BATCH = 1_000_000
 _DAYS_PER_BATCH = 32

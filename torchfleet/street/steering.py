@@ -11,10 +11,10 @@ from torchfleet.model.days import Days, History
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation, Policy
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
-from torchfleet.street.day import Day
 from torchfleet.street.dispatch.briefing import Briefing
 from torchfleet.street.dispatch.guidance import Guidance, Guide, Weights
 from torchfleet.street.dispatch.matcher import Riders, Roster, fleet_state, match, on_device, tally
+from torchfleet.street.world.day import Day
 from torchfleet.support.compute.threads import kernel_threads
 
 _THREADED_VEHICLES = 100  # a smaller fleet's step is over before a thread has woken

@@ -7,17 +7,17 @@ import torch
 
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.street_costs import StreetCosts
 from torchfleet.street import records as r
-from torchfleet.street.day import Day
 from torchfleet.street.dispatch.office import Office
 from torchfleet.street.grid_plan import best_cap, plugs_alike
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.world.day import Day
 
 log = logging.getLogger(__name__)
 

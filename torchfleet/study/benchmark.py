@@ -8,11 +8,11 @@ import torch
 
 from torchfleet.data.builtin.synthetic import synthetic_city
 from torchfleet.evaluate.play import play
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.policies.adp.policy import ADP
+from torchfleet.support.compute.devices import DeviceLike, choose_device, describe_device
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike, choose_device, describe_device
 from torchfleet.support.errors import InputError
 from torchfleet.uncertainty.days import DaySampler
 

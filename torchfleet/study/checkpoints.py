@@ -10,9 +10,9 @@ from typing import Any
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
 from torchfleet.data.store import load_city, save_city
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
-from torchfleet.model.place import Place
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.place import Place
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.registry import POLICIES
 from torchfleet.street.settings import ReplaySettings

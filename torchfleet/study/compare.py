@@ -7,17 +7,17 @@ from torchfleet.evaluate.play import Played, play
 from torchfleet.evaluate.result import Result
 from torchfleet.evaluate.street import Replayed, play_street
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.report.write import write_report
 from torchfleet.simulate.batches import device_for_days
 from torchfleet.street.physics import planning_fleet
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
+from torchfleet.support.compute.devices import DeviceLike, choose_device
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike, choose_device
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike
 from torchfleet.uncertainty.days import DaySampler

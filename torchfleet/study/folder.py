@@ -8,7 +8,7 @@ from typing import NoReturn
 
 from filelock import FileLock, Timeout
 
-from torchfleet.model.place import Place
+from torchfleet.model.geography.place import Place
 from torchfleet.study.checkpoints import Checkpoints
 from torchfleet.support.errors import InputError
 

@@ -12,20 +12,20 @@ from torchfleet.data.prepare import prepare_city
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import default_forecaster
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.policies.base import BasePolicy
 from torchfleet.policies.registry import POLICIES
 from torchfleet.street.physics import planning_fleet
-from torchfleet.study import size
+from torchfleet.study import workload
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints
 from torchfleet.study.compare import Comparison, check_street_samples, compare, plays_street
 from torchfleet.study.config import Study
 from torchfleet.study.folder import require_same_city, sole_writer
 from torchfleet.study.trainer import Trainer, needs_forecaster, new_forecaster, new_policies
 from torchfleet.support.component import Component
+from torchfleet.support.compute.devices import choose_device, describe_device, why_no_cuda
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import choose_device, describe_device, why_no_cuda
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import PathLike, write_json
 
@@ -125,28 +125,28 @@ class Pipeline:
             return f"{words}, since {why_no_cuda()}"
         return f"{words}, and the CPU for few days of few zones, where it is the faster"
 
-    def stages(self, *, retrain: bool = False, comparing: bool = True) -> list[size.Stage]:
+    def stages(self, *, retrain: bool = False, comparing: bool = True) -> list[workload.Stage]:
         """The work that lies ahead, with the memory and time that it will take."""
         city, network, how = self.city, self.network, self.study.evaluation
         adp = self._trainer.adp_to_train(self._unfitted, retrain=retrain)
         is_taught = city.case is None and self.study.fleet.zone_model != "plain"
         stages = []
         if self.learns or how.samples:
-            stages.append(size.forecasting(city, self.study.forecaster))
+            stages.append(workload.forecasting(city, self.study.forecaster))
         if adp:
-            stages.append(size.training(adp, network))
+            stages.append(workload.training(adp, network))
         if city.case is None and (is_taught or adp):
-            stages.append(size.street_training(city, network, adp))
+            stages.append(workload.street_training(city, network, adp))
         if not comparing:
             return stages
         days, policies = city.testing.days, self._unfitted.values()
-        stages.append(size.zone_days(network, days + how.samples, len(policies)))
+        stages.append(workload.zone_days(network, days + how.samples, len(policies)))
         if plays_street(city, how.street):
             sampled = how.samples if how.street_samples else 0
-            stages.append(size.street_days(city, network, days + sampled, policies))
+            stages.append(workload.street_days(city, network, days + sampled, policies))
         if how.bound_gap is not None and not how.chained:
             riders_wait = is_taught or network.patience_steps > 0
-            stages.append(size.bounding(network, days, riders_wait=riders_wait))
+            stages.append(workload.bounding(network, days, riders_wait=riders_wait))
         return stages
 
     def forecaster(self, *, retrain: bool = False) -> Forecaster:

@@ -6,7 +6,7 @@ from typing import Any, TypeVar, cast
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.policies.base import BasePolicy
@@ -16,7 +16,7 @@ from torchfleet.street.physics import planning_fleet
 from torchfleet.study.checkpoints import SUFFIX, Checkpoints, load_policy
 from torchfleet.study.config import Study
 from torchfleet.support.component import Component, Registry, users_object
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.errors import InputError
 
 log = logging.getLogger(__name__)

@@ -10,11 +10,11 @@ import torch
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.model.build import build_network
-from torchfleet.model.city import City
 from torchfleet.model.days import Days, days_of, free_share, plugs_for_fleet
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
-from torchfleet.support.devices import DeviceLike, choose_device, seeded
+from torchfleet.support.compute.devices import DeviceLike, choose_device, seeded
 
 _RECENT_DAYS = 56
 _CELLS_AT_ONCE = 3_000_000  # of demand: a forecaster draws many days of one date for little more

@@ -8,10 +8,10 @@ import torch
 from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.days import Days, History
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 from torchfleet.uncertainty.moments import Bootstrap, MomentSet, estimate_moment_set
 from torchfleet.uncertainty.transitions import parts_of_day
 

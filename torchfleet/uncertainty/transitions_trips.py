@@ -3,7 +3,7 @@
 import numpy as np
 import torch
 
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.uncertainty.transitions import LOW, OCCUPIED, VACANT, Transitions, parts_of_day
 

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days
-from torchfleet.support.devices import map_tensors
+from torchfleet.support.compute.devices import map_tensors
 
 
 @dataclass(frozen=True)

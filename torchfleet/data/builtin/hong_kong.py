@@ -11,7 +11,7 @@ from datetime import date, timedelta
 import numpy as np
 
 from torchfleet.model.case import CaseRules
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.counts import apportion
 
 _REGIONS = {

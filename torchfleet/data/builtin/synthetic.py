@@ -7,8 +7,8 @@ import numpy as np
 from torchfleet.data.limits import SAMPLED_TRIPS, check_grid
 from torchfleet.data.places.geometry import DETOUR, km_between, km_per_degree
 from torchfleet.data.settings import DAY_MINUTES, DataSettings
-from torchfleet.model.city import City, default_test_days
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City, default_test_days
+from torchfleet.model.geography.trips import Trips
 from torchfleet.support.errors import InputError
 
 FIRST_DAY = date(2024, 4, 1)  # a Monday

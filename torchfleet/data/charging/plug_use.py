@@ -23,7 +23,7 @@ from torchfleet.data.timeline.clock import (
     step_starts,
 )
 from torchfleet.data.timeline.gaps import runs
-from torchfleet.model.city import City, default_test_days
+from torchfleet.model.geography.city import City, default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.tables.reader import Table, check_chosen, open_tables, short_name

@@ -17,7 +17,7 @@ from torchfleet.data.timeline.clock import (
 )
 from torchfleet.data.timeline.series import check_repeats, on_city, usual_interval
 from torchfleet.data.words import END, START
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.settings import suggest
 from torchfleet.tables.advice import quoted

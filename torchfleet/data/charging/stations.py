@@ -9,8 +9,8 @@ from torchfleet.data.layouts import STATIONS
 from torchfleet.data.places.coordinates import check_coordinates, is_nowhere
 from torchfleet.data.places.geometry import nearest
 from torchfleet.data.settings import DataSettings
-from torchfleet.model.city import City
-from torchfleet.model.stations import Stations
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.stations import Stations
 from torchfleet.support.errors import InputError
 from torchfleet.tables.reader import Table, open_tables
 from torchfleet.tables.tally import Tally

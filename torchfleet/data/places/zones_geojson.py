@@ -14,7 +14,7 @@ from torchfleet.data.limits import MAX_ZONES
 from torchfleet.data.places.shapes import read_wkb
 from torchfleet.data.places.zone_file import Places
 from torchfleet.data.places.zones import Zoning
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.support.storage import PathLike, write_json

@@ -12,7 +12,7 @@ import numpy as np
 
 from torchfleet.data.places.geometry import km_between, nearest
 from torchfleet.data.roads.paths import Router, km_and_minutes
-from torchfleet.model.roads import Roads
+from torchfleet.model.geography.roads import Roads
 from torchfleet.support.progress import progress
 
 OFF_MAP = -1

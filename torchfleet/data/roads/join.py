@@ -15,9 +15,9 @@ from torchfleet.data.roads.speeds import FEWEST_TRIPS, fit_speeds, map_traffic, 
 from torchfleet.data.roads.zone_travel import zone_travel
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import hour_of_steps
-from torchfleet.model.city import City
-from torchfleet.model.roads import Roads
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.roads import Roads
+from torchfleet.model.geography.trips import Trips
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.tables.tally import Tally

@@ -18,8 +18,8 @@ from torchfleet.data.places.geometry import km_between, nearest
 from torchfleet.data.roads.atlas import atlas_of, reach_km, with_traffic
 from torchfleet.data.roads.network import MOTORWAY, Network
 from torchfleet.data.roads.paths import Router
-from torchfleet.model.roads import Roads
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.roads import Roads
+from torchfleet.model.geography.trips import Trips
 
 FEWEST_TRIPS = 20
 

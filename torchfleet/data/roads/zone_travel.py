@@ -3,9 +3,9 @@
 import numpy as np
 
 from torchfleet.data.roads.atlas import atlas_of
-from torchfleet.model.city import City
-from torchfleet.model.roads import Roads
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.roads import Roads
+from torchfleet.model.geography.trips import Trips
 
 _ENOUGH_TRIPS = 5  # a pair of zones with fewer gets as many made-up rides besides
 _LEAST_MINUTES = 1.0

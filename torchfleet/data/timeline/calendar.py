@@ -9,7 +9,7 @@ from torchfleet.data.limits import LAST_YEAR
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import date_of, day_number
 from torchfleet.data.timeline.gaps import runs
-from torchfleet.model.city import default_test_days
+from torchfleet.model.geography.city import default_test_days
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.tables.tally import Tally

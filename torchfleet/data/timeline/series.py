@@ -4,7 +4,7 @@ import numpy as np
 import polars as pl
 
 from torchfleet.data.timeline.clock import DAY_SECONDS, step_starts
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.notes import warn
 from torchfleet.tables.reader import Table
 

@@ -33,8 +33,8 @@ from torchfleet.data.trips.spool import Batch, Spool, spooling
 from torchfleet.data.trips.traces import cut_traces
 from torchfleet.data.trips.unplaced import lay_out
 from torchfleet.data.trips.zoning import by_own_ids, with_members, zone_coordinates, zone_places
-from torchfleet.model.city import City
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.trips import Trips
 from torchfleet.support.errors import InputError
 from torchfleet.support.notes import warn
 from torchfleet.support.progress import progress

@@ -10,8 +10,8 @@ from torchfleet.data.settings import DAY_MINUTES
 from torchfleet.data.timeline.calendar import Calendar
 from torchfleet.data.timeline.clock import DAY_SECONDS, EPOCH
 from torchfleet.data.trips.spool import Batch, Spool
-from torchfleet.model.trips import Trips
-from torchfleet.support.memory import mostly_zeros
+from torchfleet.model.geography.trips import Trips
+from torchfleet.support.compute.memory import mostly_zeros
 
 _UNKNOWN = {"minutes": np.float32("nan"), "km": np.float32("nan"), "fare": np.float32("nan")}
 _UNKNOWN |= {"vehicle": np.int32(-1)}  # type: ignore[dict-item]

@@ -12,7 +12,7 @@ from torchfleet.data.places.geometry import DETOUR, km_between
 from torchfleet.data.places.zones import Zoning
 from torchfleet.data.settings import DataSettings
 from torchfleet.data.timeline.clock import hour_of_steps
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.trips import Trips
 
 ENOUGH_TRIPS = 5
 SPEED_KMH = 25.0  # where no duration is recorded

@@ -3,7 +3,7 @@
 import numpy as np
 
 from torchfleet.data.places.geometry import km_between
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.support.notes import warn
 
 SEPARATE_SHARE = 0.02  # of the trips: fewer are strays, and no city of their own

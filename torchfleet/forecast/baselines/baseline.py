@@ -13,7 +13,7 @@ from torchfleet.forecast.dynamics.profile import LEAST_MEAN, Profile, fit_disper
 from torchfleet.forecast.frame import Record
 from torchfleet.forecast.seasonal import Seasonal
 from torchfleet.forecast.today import Today
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
 

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from torchfleet.forecast.field.network import Towers
 from torchfleet.forecast.field.targets import Target
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 CELLS_AT_ONCE = 250_000
 

@@ -28,8 +28,8 @@ from torchfleet.forecast.field.settings import FieldSettings
 from torchfleet.forecast.field.targets import FreePlugs, Requests, Target
 from torchfleet.forecast.frame import Frame, Record
 from torchfleet.forecast.profiled import RECENT_DAYS, Profiled
-from torchfleet.model.city import City
-from torchfleet.support.devices import DeviceLike, choose_device, seeded
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import DeviceLike, choose_device, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 

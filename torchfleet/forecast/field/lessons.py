@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 
 BATCH_PLACES = 160
 LEAST_FOLDS = 5

@@ -21,7 +21,7 @@ from torchfleet.forecast.field.level import Level
 from torchfleet.forecast.field.model import BayesianField
 from torchfleet.forecast.field.settings import FieldSettings
 from torchfleet.forecast.field.targets import Requests
-from torchfleet.support.devices import seeded
+from torchfleet.support.compute.devices import seeded
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.support.progress import progress
 from torchfleet.support.quiet import quiet_lightning, silence_lightning

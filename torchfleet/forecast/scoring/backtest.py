@@ -12,10 +12,10 @@ import torch
 from torchfleet.data.timeline.gaps import find_gaps
 from torchfleet.forecast.base import Forecaster, before_step
 from torchfleet.forecast.scoring.scores import Scores, score_demand, score_plugs
-from torchfleet.model.city import City
 from torchfleet.model.days import History
+from torchfleet.model.geography.city import City
+from torchfleet.support.compute.devices import DeviceLike, seeded
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 

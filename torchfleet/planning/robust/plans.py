@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.planning.average import both_stages
 from torchfleet.planning.demands import Demands

@@ -10,9 +10,9 @@ from pydantic import Field
 
 from torchfleet.data.fingerprint import fingerprint
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.listed import AnyAction, ListsDrives
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
@@ -38,8 +38,8 @@ from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_val
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import is_taught
+from torchfleet.support.compute.devices import DeviceLike, map_tensors
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike, map_tensors
 from torchfleet.support.errors import InputError
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import PathLike, Stored, read_stored, write_stored

@@ -8,9 +8,9 @@ from pydantic import Field
 from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import CHARGE, DISCHARGE, Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
@@ -22,7 +22,7 @@ from torchfleet.solvers.rounding import SoftAction, whole_vehicles
 from torchfleet.solvers.step.batched import solve_batched
 from torchfleet.solvers.step.problem import StepProblem
 from torchfleet.street.settings import ReplaySettings
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
 

@@ -5,13 +5,13 @@ from typing import TYPE_CHECKING, Any, ClassVar, Literal
 from pydantic import PrivateAttr
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.policies.base import BasePolicy, forecaster_or_default
 from torchfleet.simulate.batches import device_for_days
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
-from torchfleet.support.devices import DeviceLike
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.storage import Stored
 from torchfleet.uncertainty.days import DaySampler
 

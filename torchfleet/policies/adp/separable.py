@@ -11,9 +11,9 @@ from pydantic import Field
 from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.listed import AnyAction, ListsDrives
 from torchfleet.model.network import DRIVES, Network
 from torchfleet.model.policy import Observation
@@ -28,8 +28,8 @@ from torchfleet.solvers.step.compiled.rounding import rounded
 from torchfleet.solvers.step.exact import ExactStep, solve_exact
 from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
 from torchfleet.street.settings import ReplaySettings
+from torchfleet.support.compute.devices import DeviceLike
 from torchfleet.support.compute.threads import choosing_threads
-from torchfleet.support.devices import DeviceLike
 from torchfleet.support.progress import progress
 from torchfleet.support.storage import Stored
 

@@ -6,20 +6,20 @@ from typing import NamedTuple
 
 import numpy as np
 
-from torchfleet.model.city import City
 from torchfleet.model.days import days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
 from torchfleet.model.tariff import Tariff
 from torchfleet.street import records as r
 from torchfleet.street.accounts import accounts, demand_costs, peak_kw
-from torchfleet.street.day import Day
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.dispatch.office import Office
 from torchfleet.street.schedule import Schedule
 from torchfleet.street.settings import ReplaySettings
+from torchfleet.street.world.day import Day
 
 Guiding = Callable[[Observation, list[Weights]], Guidance]
 

@@ -15,8 +15,8 @@ from torchfleet.policies.adp.compiled.framing import frame
 from torchfleet.policies.adp.outlook import FEATURES, Outlook
 from torchfleet.policies.adp.slopes import segment_edges, slopes_given
 from torchfleet.solvers.step.problem import StepProblem
+from torchfleet.support.compute.devices import map_tensors
 from torchfleet.support.compute.kernels import runs_compiled
-from torchfleet.support.devices import map_tensors
 
 _LARGE = 2_000_000  # numbers
 

@@ -6,8 +6,8 @@ from dataclasses import replace
 import torch
 from torch import Tensor
 
-from torchfleet.model.city import City
 from torchfleet.model.days import Days
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action

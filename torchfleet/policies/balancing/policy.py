@@ -10,9 +10,9 @@ from torch import Tensor
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
 from torchfleet.model.days import Days, days_of
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.state import Action
@@ -25,7 +25,7 @@ from torchfleet.policies.balancing.settings import BalancingSettings
 from torchfleet.policies.base import BasePolicy, Layout
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import zone_model
-from torchfleet.support.devices import DeviceLike, seeded
+from torchfleet.support.compute.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError
 from torchfleet.support.storage import Stored
 from torchfleet.uncertainty.moments import Bootstrap

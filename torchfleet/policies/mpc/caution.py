@@ -10,8 +10,8 @@ from torch import Tensor
 
 from torchfleet.forecast.travel import travel_quantiles
 from torchfleet.model.build import traffic_of
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import LEVEL_PARTS, Network
 from torchfleet.model.street_costs import StreetCosts
 

@@ -17,9 +17,9 @@ from pydantic import Field, PrivateAttr
 
 from torchfleet.forecast.base import Forecaster
 from torchfleet.forecast.registry import FORECASTERS
-from torchfleet.model.city import City
 from torchfleet.model.days import History
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Observation
 from torchfleet.model.sizes import as_trained
@@ -41,7 +41,7 @@ from torchfleet.solvers.rounding import whole_vehicles
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import is_taught, street_costs, zone_model
-from torchfleet.support.devices import DeviceLike, seeded
+from torchfleet.support.compute.devices import DeviceLike, seeded
 from torchfleet.support.errors import InputError, SolverError
 from torchfleet.support.storage import Stored
 from torchfleet.uncertainty.growing import Future

@@ -22,7 +22,7 @@ from torchfleet.solvers.lookahead.kernels import NEVER
 from torchfleet.solvers.lookahead.problem import LookAhead
 from torchfleet.solvers.lookahead.stage import stage_of
 from torchfleet.solvers.step.problem import charged
-from torchfleet.support.memory import reuse_freed_memory
+from torchfleet.support.compute.memory import reuse_freed_memory
 
 _LN2 = math.log(2)
 

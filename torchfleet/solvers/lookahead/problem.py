@@ -20,7 +20,7 @@ from torchfleet.model.days import Days
 from torchfleet.model.network import Network
 from torchfleet.model.state import Action, FleetState
 from torchfleet.solvers.rounding import SoftAction
-from torchfleet.support.devices import map_tensors
+from torchfleet.support.compute.devices import map_tensors
 from torchfleet.uncertainty.tree import ScenarioTree
 
 

@@ -22,9 +22,9 @@ from torchfleet.street.dispatch.plugs import (
     survey_plugs,
     wait_minutes,
 )
+from torchfleet.street.map.travel import way
 from torchfleet.street.physics import power_share
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import way
 
 _FULL = 0.98
 _MOST_LOW = 0.3  # of a battery: however long trips are, a vehicle with more to spare is not low

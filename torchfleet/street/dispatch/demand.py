@@ -4,7 +4,7 @@ from datetime import date
 
 import numpy as np
 
-from torchfleet.street.city_map import CityMap
+from torchfleet.street.map.city_map import CityMap
 
 _RECENT_DAYS = 56
 _LIKENESS = (4.0, 1.0, 0.05)  # of the same weekday, the same kind of day, and any other

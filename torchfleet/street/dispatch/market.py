@@ -7,8 +7,8 @@ import numpy as np
 from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating, inner
 from torchfleet.street.dispatch.briefing import Briefing, ahead
+from torchfleet.street.map.travel import way
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import way
 
 _SURPLUS = 1.3  # vehicles are shared out as if requests were at most this many times as many
 

@@ -6,16 +6,16 @@ from functools import cached_property
 import numpy as np
 
 from torchfleet.model.build import shared_plugs
-from torchfleet.model.city import City
 from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.sites import sites_of, station_named
-from torchfleet.street.city_map import CityMap, positions
 from torchfleet.street.dispatch.briefing import CHARGE_POINTS, Briefing, Terms
 from torchfleet.street.dispatch.demand import UsualDemand
 from torchfleet.street.dispatch.guidance import Guidance, Weights
+from torchfleet.street.map.city_map import CityMap, positions
+from torchfleet.street.map.places import CORE
 from torchfleet.street.physics import Charger, vehicle_types
-from torchfleet.street.places import CORE
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.support.counts import apportion
 

@@ -15,8 +15,8 @@ from torchfleet.street.dispatch.assignment import best_matching
 from torchfleet.street.dispatch.briefing import CHARGE_POINTS, Briefing, ahead, place_worth_at
 from torchfleet.street.dispatch.market import Market, home_of, need, way_back
 from torchfleet.street.dispatch.neighbours import neighbours
+from torchfleet.street.map.travel import way
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import way
 
 # Each kind of vehicle offers its own nearest, so that a crowd of one kind cannot hide the others.
 _IDLE, _AT_A_PLUG, _SOON_FREE, _UNAVAILABLE = range(4)

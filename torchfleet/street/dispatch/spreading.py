@@ -6,8 +6,8 @@ from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating
 from torchfleet.street.dispatch.briefing import Briefing, place_worth_at
 from torchfleet.street.dispatch.market import Market, need, spare_kwh, way_back
+from torchfleet.street.map.travel import way
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import way
 
 STRAY_SHARE = 1 / 3  # of the riders' patience: a vehicle farther from any usual pickup goes back
 

@@ -6,7 +6,7 @@ from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating
 from torchfleet.street.dispatch.briefing import Briefing
 from torchfleet.street.dispatch.neighbours import neighbours
-from torchfleet.street.travel import straight_km
+from torchfleet.street.map.travel import straight_km
 
 _LOOKED_AT = 16  # vehicles that a rider considers
 

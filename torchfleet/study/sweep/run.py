@@ -13,16 +13,16 @@ import polars as pl
 import torch
 
 from torchfleet.data.fingerprint import city_fingerprint, fingerprint
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.policies.adp.policy import ADP
 from torchfleet.simulate.batches import fills_a_gpu
 from torchfleet.study.checkpoints import SUFFIX
 from torchfleet.study.config import Study, load_study
 from torchfleet.study.folder import sole_writer
 from torchfleet.study.pipeline import Pipeline
-from torchfleet.study.size import Stage, require_room, tell_time
 from torchfleet.study.sweep.table import rows_of, save_table
 from torchfleet.study.sweep.workers import runner
+from torchfleet.study.workload import Stage, require_room, tell_time
 from torchfleet.support.errors import InputError, TorchfleetError, is_out_of_memory
 from torchfleet.support.progress import progress, showing_progress
 from torchfleet.support.storage import PathLike, write_json

@@ -12,7 +12,7 @@ import joblib
 import torch
 from joblib.externals.loky import ProcessPoolExecutor
 
-from torchfleet.support.devices import choose_device
+from torchfleet.support.compute.devices import choose_device
 from torchfleet.support.errors import InputError, TorchfleetError
 
 log = logging.getLogger(__name__)

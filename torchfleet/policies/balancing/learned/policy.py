@@ -11,7 +11,7 @@ from torchfleet.policies.balancing.learned.layer import BalancingLayer
 from torchfleet.policies.balancing.planner import Planner
 from torchfleet.policies.balancing.policy import BalancingPolicy, Fitted, Training
 from torchfleet.policies.balancing.settings import TrainingSettings
-from torchfleet.support.devices import choose_device, seeded
+from torchfleet.support.compute.devices import choose_device, seeded
 from torchfleet.support.storage import Stored
 
 # Enough for whole vehicles. Stopping inside the bounds also smooths the gradients.

@@ -6,13 +6,13 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.city import City
+from torchfleet.model.geography.trips import Trips
 from torchfleet.street import records as r
-from torchfleet.street.city_map import CityMap
+from torchfleet.street.map.city_map import CityMap
+from torchfleet.street.map.travel import ways
 from torchfleet.street.physics import drive_kwh
 from torchfleet.street.settings import ReplaySettings
-from torchfleet.street.travel import ways
 
 ESTIMATE_NOISE = 0.25  # standard deviation of the logarithm of an estimate of a ride's time left
 

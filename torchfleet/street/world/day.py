@@ -5,16 +5,16 @@ from datetime import date
 import numpy as np
 
 from torchfleet.street import records as r
-from torchfleet.street.city_map import positions
 from torchfleet.street.dispatch.briefing import Briefing
 from torchfleet.street.dispatch.matcher import Riders, Roster
 from torchfleet.street.dispatch.office import Office
-from torchfleet.street.driving import Scene, end_drives
-from torchfleet.street.events import play_events
-from torchfleet.street.following import Habits
-from torchfleet.street.power import FLEET, PLUGGED, table_of_use
-from torchfleet.street.riders import lognormal
-from torchfleet.street.rounds import LOG_PER_VEHICLE, play_rounds
+from torchfleet.street.map.city_map import positions
+from torchfleet.street.world.driving import Scene, end_drives
+from torchfleet.street.world.events import play_events
+from torchfleet.street.world.following import Habits
+from torchfleet.street.world.power import FLEET, PLUGGED, table_of_use
+from torchfleet.street.world.riders import lognormal
+from torchfleet.street.world.rounds import LOG_PER_VEHICLE, play_rounds
 
 
 class Day:

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 
 # Centres are estimates, which shift a little when days are added. These are shares of the
 # distance from a zone to its nearest neighbour.

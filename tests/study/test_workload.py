@@ -7,8 +7,8 @@ from torchfleet import InputError, save_city, synthetic_city
 from torchfleet.cli.main import main
 from torchfleet.study.config import load_study
 from torchfleet.study.pipeline import Pipeline
-from torchfleet.study.size import check_size
-from torchfleet.support import capacity
+from torchfleet.study.workload import check_size
+from torchfleet.support.compute import capacity
 
 
 @pytest.fixture(autouse=True)

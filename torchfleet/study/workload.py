@@ -9,7 +9,7 @@ from collections.abc import Collection, Sequence
 from dataclasses import dataclass
 
 from torchfleet.forecast.districts import Districts
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
@@ -19,7 +19,7 @@ from torchfleet.policies.rules import Reactive
 from torchfleet.policies.standard import Standard
 from torchfleet.report.inputs import MOST_FORECAST_CELLS
 from torchfleet.simulate.batches import days_per_batch, listed_bytes
-from torchfleet.support.capacity import require_memory
+from torchfleet.support.compute.capacity import require_memory
 
 log = logging.getLogger(__name__)
 

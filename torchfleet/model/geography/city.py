@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from torchfleet.model.case import CaseRules
-from torchfleet.model.roads import Roads
-from torchfleet.model.stations import Stations
-from torchfleet.model.trips import Trips
+from torchfleet.model.geography.roads import Roads
+from torchfleet.model.geography.stations import Stations
+from torchfleet.model.geography.trips import Trips
 from torchfleet.support.errors import InputError
 
 log = logging.getLogger(__name__)

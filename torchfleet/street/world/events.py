@@ -7,8 +7,8 @@ import numpy as np
 from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating, compiled
 from torchfleet.street.dispatch.nearest import Quadtree, insert, nearest, plant, remove
-from torchfleet.street.driving import Scene, admit_queues, arrive, meter
-from torchfleet.street.following import Habits, follow_order, go_back, try_to_serve
+from torchfleet.street.world.driving import Scene, admit_queues, arrive, meter
+from torchfleet.street.world.following import Habits, follow_order, go_back, try_to_serve
 
 
 @compiled

@@ -6,10 +6,10 @@ import numpy as np
 
 from torchfleet.street import records as r
 from torchfleet.street.compiled import inner
-from torchfleet.street.driving import Scene, fetch_plug, relocate, serve
+from torchfleet.street.map.travel import way
 from torchfleet.street.physics import drive_kwh
-from torchfleet.street.power import PLUGGED
-from torchfleet.street.travel import way
+from torchfleet.street.world.driving import Scene, fetch_plug, relocate, serve
+from torchfleet.street.world.power import PLUGGED
 
 
 class Habits(NamedTuple):

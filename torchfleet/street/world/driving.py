@@ -6,15 +6,15 @@ import numpy as np
 
 from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating, compiled, inner
+from torchfleet.street.map.travel import part_way, straight_km, way
 from torchfleet.street.physics import (
     Charger,
     drive_kwh,
     kwh_after_charging,
     kwh_after_discharging,
 )
-from torchfleet.street.power import PLUGGED, SELLING, admits, grant, spare_kw, wanted_kw
 from torchfleet.street.records import Streets
-from torchfleet.street.travel import part_way, straight_km, way
+from torchfleet.street.world.power import PLUGGED, SELLING, admits, grant, spare_kw, wanted_kw
 
 WALK_MINUTES_PER_KM = 15.0  # of a straight line
 _REGRANT = 0.15  # share by which a grant must be off before it is changed

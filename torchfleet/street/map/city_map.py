@@ -8,12 +8,12 @@ from scipy.spatial import KDTree
 from torchfleet.data.places.geometry import DETOUR, flat_map, km_per_degree
 from torchfleet.data.roads.atlas import OFF_MAP, atlas_of
 from torchfleet.data.timeline.clock import hour_of_steps
-from torchfleet.model.city import City
+from torchfleet.model.geography.city import City
 from torchfleet.model.sites import Sites
 from torchfleet.street import records as r
+from torchfleet.street.map.places import STANDS_PER_PLACE, draw_places
+from torchfleet.street.map.travel import is_routed, ways
 from torchfleet.street.physics import TOP_SPEED, drive_kwh
-from torchfleet.street.places import STANDS_PER_PLACE, draw_places
-from torchfleet.street.travel import is_routed, ways
 
 PACES = (1000 / 60 / TOP_SPEED, 20.0)  # minutes per km: motorway to walking
 SAME_SPOT_KM = 0.005

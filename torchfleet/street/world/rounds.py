@@ -8,7 +8,8 @@ from torchfleet.street import records as r
 from torchfleet.street.compiled import allocating, compiled, inner
 from torchfleet.street.dispatch.briefing import Briefing
 from torchfleet.street.dispatch.round import dispatch
-from torchfleet.street.driving import (
+from torchfleet.street.map.travel import part_way
+from torchfleet.street.world.driving import (
     Scene,
     admit_queues,
     arrive,
@@ -20,8 +21,7 @@ from torchfleet.street.driving import (
     share_driven,
     stop,
 )
-from torchfleet.street.following import Habits, follow_order, go_back
-from torchfleet.street.travel import part_way
+from torchfleet.street.world.following import Habits, follow_order, go_back
 
 LOG_PER_VEHICLE = 8  # the most activities that a round and the end of a step can add
 _TEND_MINUTES = 2.0  # between looks at the idle vehicles

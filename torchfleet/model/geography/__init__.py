@@ -1,0 +1,1 @@
+"""A city: its zones, trips, roads and stations."""
