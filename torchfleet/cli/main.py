@@ -20,6 +20,8 @@ _COMMANDS = {
     "evaluate": ("run", "Compare policies on the test days."),
     "replay": ("replay", "Replay the test days, and keep every trip and drive."),
     "sweep": ("sweep", "Run a grid of settings into one table."),
+    "size": ("size", "Find the fewest vehicles that pick riders up in time."),
+    "site": ("site", "Choose where the next plugs go, and confirm their gain."),
     "allocate": ("allocate", "Choose how many vehicles, where, and how charged."),
     "decide": ("decide", "Give each vehicle of a live fleet its order."),
     "download": ("download", "Fetch public trip records."),

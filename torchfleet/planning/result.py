@@ -1,12 +1,10 @@
 """What `allocate` gives: plans, their costs on the test days, and the files they become."""
 
-import math
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-import yaml
 
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.geography.city import City
@@ -16,7 +14,7 @@ from torchfleet.planning.settings import AllocationSettings
 from torchfleet.support.errors import InputError
 from torchfleet.support.intervals import plain_interval
 from torchfleet.support.settings import suggest
-from torchfleet.support.storage import PathLike, replacing, write_json
+from torchfleet.support.storage import PathLike, write_json, write_yaml
 
 _VERSION = 1
 
@@ -93,9 +91,7 @@ class AllocationResult:
         for name, plan in self.plans.items():
             if plan.vehicles:
                 config = {"fleet": self.fleet(name).model_dump(mode="json", exclude_unset=True)}
-                text = yaml.safe_dump(config, default_flow_style=None, width=math.inf)
-                with replacing(Path(folder, f"fleet-{name}.yaml")) as scratch:
-                    scratch.write_text(text, encoding="utf-8")
+                write_yaml(Path(folder, f"fleet-{name}.yaml"), config)
 
     def _advice(self) -> dict[str, Any]:
         """The one plan to take: the recommended one, or without a contest the first."""

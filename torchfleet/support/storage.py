@@ -5,6 +5,7 @@ what it is and which version of that format it follows, with a checksum of both.
 """
 
 import json
+import math
 import os
 import uuid
 import zlib
@@ -15,6 +16,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import yaml
 from safetensors import SafetensorError, safe_open
 from safetensors.numpy import save
 
@@ -69,6 +71,13 @@ def write_json(path: PathLike, value: Any) -> None:
     text = json.dumps(value, indent=2, allow_nan=False)
     with replacing(path) as scratch:
         scratch.write_text(text + "\n", encoding="utf-8")
+
+
+def write_yaml(path: PathLike, config: dict[str, Any]) -> None:
+    """Write a config atomically, with each innermost list or block on one line."""
+    text = yaml.safe_dump(config, default_flow_style=None, width=math.inf)
+    with replacing(path) as scratch:
+        scratch.write_text(text, encoding="utf-8")
 
 
 def write_stored(path: PathLike, kind: str, version: int, stored: Stored) -> None:

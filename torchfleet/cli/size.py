@@ -1,0 +1,50 @@
+"""The command that finds how many vehicles a level of service takes."""
+
+from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from torchfleet.cli.printing import messages, show
+from torchfleet.cli.reading import Reading
+from torchfleet.support.errors import InputError
+
+
+def size(
+    *inputs: Inputs,
+    wait_minutes: float = 5.0,
+    share: float = 0.95,
+    policies: Policies = None,
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
+    """Find, for each policy, the fewest vehicles that pick up a share of all requests in time.
+
+    Example: torchfleet size trips.csv --wait-minutes 5 --share 0.9
+
+    Parameters
+    ----------
+    wait_minutes
+        The longest wait that counts as in time.
+    share
+        Of all requests, lost ones too: above 0 and at most 1.
+    """
+    from torchfleet.report.fleet_size import printed_sizes, write_size_report
+    from torchfleet.study.answers.fleet_size import size_fleet
+    from torchfleet.study.answers.trials import Trials
+    from torchfleet.study.pipeline import Pipeline
+    from torchfleet.study.workload import require_room
+    from torchfleet.support.storage import write_json
+
+    if not 0 < share <= 1:
+        raise InputError(f"--share {share:g}: must be above 0 and at most 1, as in 0.9 for 90%.")
+    if not 0 < wait_minutes <= 24 * 60:
+        raise InputError(f"--wait-minutes {wait_minutes:g}: must be above 0, and a day at most.")
+    common = common or Common()
+    changes = {"policies": policies, "evaluation.chained": True}
+    pipeline = Pipeline(study_from(inputs, common, reading, changes), common.out)
+    trials, folder = Trials(pipeline), pipeline.folder
+    require_room(pipeline.city, pipeline.stages(retrain=True))
+    messages.print(trials.describe())
+    with pipeline.running("size.run.json"):
+        values = size_fleet(trials, wait_minutes, share)
+        write_json(folder / "size.json", values)
+        show(values, printed_sizes(values), as_json=common.json)
+        write_size_report(values, folder / "size.html")
+    messages.print(f"Report: {folder / 'size.html'}")

@@ -1,0 +1,92 @@
+"""What the `site` command shows. `values` are those of its JSON."""
+
+from typing import Any
+
+from rich.console import Group
+from rich.text import Text
+
+from torchfleet.evaluate.money import money_note
+from torchfleet.report.page import Page, Section
+from torchfleet.support.storage import PathLike
+from torchfleet.support.tables import Table
+
+_FLEETS = {"before": "as now", "after": "with these sites", "by_demand": "spread by demand"}
+
+
+def printed_sites(values: dict[str, Any]) -> Group:
+    """The sites and what they gain, for a terminal."""
+    tables = _sites(values), Text(), _outcomes(values), Text()
+    return Group(Text(_question(values)), *tables, *map(Text, _remarks(values)))
+
+
+def write_site_report(values: dict[str, Any], path: PathLike) -> None:
+    """Write the same, with the order in which to build, as one HTML file."""
+    order = (
+        "Each batch's gain is over the batches before it, on the training days. A shadow price is "
+        "what one more plug earns in a day for a planner who knows that day, and only ranks spots."
+    )
+    sections = [
+        Section("Where they go", tables=[_sites(values)], remarks=_remarks(values)),
+        Section("A mean test day", "In time is within five minutes.", [_outcomes(values)]),
+        Section("The order to build in", order, [_batches(values)]),
+    ]
+    Page(f"New plugs for {values['city']}", _question(values), sections).write(path)
+
+
+def _question(values: dict[str, Any]) -> str:
+    count, days = sum(site["plugs"] for site in values["sites"]), values["days"]
+    kind = "chained test days" if values["chained"] else "test days"
+    return f"{count:,} more plug(s), confirmed on the {kind} {days[0]} to {days[-1]}:"
+
+
+def _sites(values: dict[str, Any]) -> Table:
+    rows = [
+        [site["name"], site["zone"], f"{site['lat']:.5f}", f"{site['lon']:.5f}", str(site["plugs"])]
+        for site in values["sites"]
+    ]
+    return Table(["Site", "Zone", "Latitude", "Longitude", "Plugs"], rows, names=2)
+
+
+def _outcomes(values: dict[str, Any]) -> Table:
+    rows = [
+        [
+            f"{name}, {words}",
+            f"{tested[fleet]['net']:,.0f}",
+            f"{tested[fleet]['served_share']:.1%}",
+            f"{tested[fleet]['within_5_minutes']:.1%}",
+            f"{tested[fleet]['queue_minutes_per_vehicle']:.0f}",
+            f"{tested[fleet]['peak_kw']:,.0f}",
+        ]
+        for name, tested in values["policies"].items()
+        for fleet, words in _FLEETS.items()
+    ]
+    return Table(["Plugs", "Net", "Served", "In time", "Queue minutes", "Peak kW"], rows)
+
+
+def _batches(values: dict[str, Any]) -> Table:
+    rows = [
+        [
+            batch["site"],
+            str(batch["plugs"]),
+            f"{batch['training_gain']:+,.0f}",
+            f"{batch['shadow_price']:,.2f}",
+        ]
+        for batch in values["batches"]
+    ]
+    return Table(["Site", "Plugs", "Gain a day", "Shadow price"], rows)
+
+
+def _remarks(values: dict[str, Any]) -> list[str]:
+    remarks = []
+    for name, tested in values["policies"].items():
+        remarks.append(f"Under {name}, they change net by {_in_words(tested['gain'])}.")
+        remarks.append(f"Against spreading them by demand: {_in_words(tested['over_demand'])}.")
+    return [*remarks, f"Net is before the cost of the plugs. {money_note(values)}".strip()]
+
+
+def _in_words(gain: dict[str, Any]) -> str:
+    mean = f"{gain['mean']:+,.0f} a day"
+    if gain["low"] is None:
+        return f"{mean}, on one day, which gives no interval"
+    doubt = ", which may be chance" if gain["low"] <= 0 <= gain["high"] else ""
+    return f"{mean} (95% interval {gain['low']:+,.0f} to {gain['high']:+,.0f}){doubt}"

@@ -1,0 +1,164 @@
+"""How many vehicles each policy needs to pick up a share of all requests in time."""
+
+import logging
+import math
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from typing import Any
+
+import polars as pl
+
+from torchfleet.evaluate.street import BASELINES
+from torchfleet.model.build import build_network
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.policy import Policy
+from torchfleet.street.outcome import Replay
+from torchfleet.study.answers.search import fewest
+from torchfleet.study.answers.trials import Trials
+from torchfleet.support.errors import InputError
+
+log = logging.getLogger(__name__)
+
+_VERSION = 1
+_CONFIRMATIONS = 3  # each trains the policy anew
+_RETRAINING_MARGIN = 0.02  # more vehicles, once a retrained policy has missed again
+_RULES = ("standard", "reactive", "greedy")
+_CAUSES = {
+    "late": "are picked up later, from too far away. Allow more minutes",
+    "no_vehicle_near": "find no vehicle near enough. Ask for a lower share",
+    "low_charge": "find only vehicles that are low on charge. Add plugs, power or battery",
+    "declined": "are declined, as not worth the drive. Raise fleet.lost_penalty",
+    "others_served_first": "give up while others are served first. Ask for a lower share",
+    "stranded": "are in a vehicle that runs flat. Raise replay.safety_charge",
+}
+
+
+@dataclass(frozen=True, kw_only=True)
+class Try:
+    """One fleet on some chained days."""
+
+    vehicles: int
+    plugs: int
+    share: float  # of all requests, picked up in time
+    missed: dict[str, float]  # the other requests' shares: `late`, and the lost ones by reason
+    net: float  # of a mean day
+    charge_drift: float  # the state of charge at the last midnight, less that at the first
+
+
+def size_fleet(trials: Trials, wait_minutes: float, share: float) -> dict[str, Any]:
+    """The answer for each policy of the study, as JSON can hold it."""
+    study, city = trials.study, trials.city
+    if study.fleet.start is not None:
+        raise InputError("fleet.start: fixes the number of vehicles. Remove it to size the fleet.")
+    guess, answers = build_network(city, study.fleet).vehicles, {}
+    # The rules go first, so that a policy that learns is trained near its own answer.
+    for spec in sorted(study.policies, key=lambda spec: spec not in _RULES):
+        answers[spec] = _Sizing(trials, spec, wait_minutes, share).answer(guess)
+        found = [answer["vehicles"] for answer in answers.values() if answer["vehicles"]]
+        guess = min(found, default=guess)
+    sizes = {spec: answer["vehicles"] for spec, answer in answers.items() if answer["confirmed"]}
+    for spec, answer in answers.items():
+        others = [name for name in BASELINES if name in sizes and spec in sizes and name != spec]
+        answer["saves"] = {name: sizes[name] - sizes[spec] for name in others}
+    return {
+        "version": _VERSION,
+        "city": city.name,
+        "wait_minutes": wait_minutes,
+        "share": share,
+        "search_days": [str(day) for day in trials.search_days.dates],
+        "days": [str(day) for day in city.testing.dates],
+        "policies": {spec: answers[spec] for spec in study.policies},
+    }
+
+
+class _Sizing:
+    """One policy. While the fleet is varied, what the policy has learned is held as it is."""
+
+    def __init__(self, trials: Trials, spec: str, wait_minutes: float, target: float) -> None:
+        self._trials = trials
+        self._spec = spec
+        self._wait_minutes = wait_minutes
+        self._target = target
+
+    def answer(self, guess: int) -> dict[str, Any]:
+        """Search on training days from `guess`, and confirm on the test days."""
+        policy = self._trials.policy(self._spec, self._fleet(guess), tuned=False)
+        curve: dict[int, Try] = {}
+        searched = self._search(self._trials.on_training_days, policy, guess, curve)
+        if searched is None:
+            last, vehicles = _best(curve), None
+        else:
+            last, vehicles = self._confirm(searched)
+        return asdict(last) | {
+            "vehicles": vehicles,
+            "confirmed": vehicles is not None and last.share >= self._target,
+            "training_vehicles": searched,
+            "why": None if vehicles else _why(last, "test" if searched else "training"),
+            "curve": [{"vehicles": size, "share": curve[size].share} for size in sorted(curve)],
+        }
+
+    def _confirm(self, vehicles: int) -> tuple[Try, int | None]:
+        """Train for `vehicles` and play the test days, adding vehicles if they fall short."""
+        play = self._trials.on_test_days
+        for attempt in range(_CONFIRMATIONS):
+            policy = self._trials.policy(self._spec, self._fleet(vehicles))
+            tested = self._try(play, policy, vehicles)
+            reached = f"{tested.share:.1%}"
+            log.info("%s: %d vehicles reach %s on the test days.", self._spec, vehicles, reached)
+            if tested.share >= self._target or attempt == _CONFIRMATIONS - 1:
+                break
+            tries = {vehicles: tested}
+            more = self._search(play, policy, vehicles, tries)
+            if more is None:
+                return _best(tries), None
+            vehicles = math.ceil(more * (1 + attempt * _RETRAINING_MARGIN))
+        return tested, tested.vehicles
+
+    def _search(
+        self,
+        play: Callable[[Policy, Fleet], Replay],
+        policy: Policy,
+        guess: int,
+        tries: dict[int, Try],
+    ) -> int | None:
+        """The fewest vehicles on the days of `play`. Every fleet tried is added to `tries`."""
+
+        def share_of(vehicles: int) -> float:
+            if vehicles not in tries:
+                tries[vehicles] = self._try(play, policy, vehicles)
+            return tries[vehicles].share
+
+        return fewest(share_of, self._target, guess)
+
+    def _try(self, play: Callable[[Policy, Fleet], Replay], policy: Policy, vehicles: int) -> Try:
+        fleet = self._fleet(vehicles)
+        played = play(policy, fleet)
+        summary = played.summary()
+        in_time = pl.col("wait_seconds") <= 60 * self._wait_minutes
+        missed = {"late": len(played.trips.filter(~in_time, fate="served")), **summary["lost"]}
+        by_day = played.vehicles.group_by("date").agg(pl.col("end_kwh", "battery_kwh").sum())
+        charge = by_day.sort("date").select(pl.col("end_kwh") / pl.col("battery_kwh")).to_series()
+        return Try(
+            vehicles=vehicles,
+            plugs=int(build_network(self._trials.city, fleet).plugs.sum()),
+            share=len(played.trips.filter(in_time)) / summary["requests"],
+            missed={reason: count / summary["requests"] for reason, count in missed.items()},
+            net=summary["net"],
+            charge_drift=charge[-1] - charge[0],
+        )
+
+    def _fleet(self, vehicles: int) -> Fleet:
+        return self._trials.study.fleet.replace(vehicles=vehicles)
+
+
+def _why(best: Try, days: str) -> str:
+    """The main cause of what the `best` fleet still missed."""
+    cause = max(best.missed, key=best.missed.__getitem__)
+    return (
+        f"The best on the {days} days was {best.share:.1%}, with {best.vehicles:,} vehicles, "
+        f"where {best.missed[cause]:.1%} of requests {_CAUSES[cause]}."
+    )
+
+
+def _best(tries: dict[int, Try]) -> Try:
+    return max(tries.values(), key=lambda one: one.share)

@@ -1,0 +1,50 @@
+"""The fewest vehicles that reach a share, when each try is dear."""
+
+import math
+from collections.abc import Callable
+
+_STRIDES = (1.25, 1.6, 2, 2, 2, 2)  # by which the fleet grows or shrinks to bracket the answer
+_PRECISION = 0.01
+_STALLED = 0.1  # a doubling that closes less of the way to the target ends the search
+_MOST_VEHICLES = 500_000
+
+
+def fewest(share_of: Callable[[int], float], target: float, guess: int) -> int | None:
+    """A fleet that reaches `target`, within 1% of one that does not. None if more do not help."""
+    share = share_of(guess)
+    bracket: tuple[int, int] | None
+    if share >= target:
+        bracket = _shrink(share_of, target, guess)
+    else:
+        bracket = _grow(share_of, target, guess, share)
+    if bracket is None:
+        return None
+    too_few, enough = bracket
+    while enough - too_few > max(1, _PRECISION * enough):
+        middle = (too_few + enough) // 2
+        if share_of(middle) >= target:
+            enough = middle
+        else:
+            too_few = middle
+    return enough
+
+
+def _shrink(share_of: Callable[[int], float], target: float, enough: int) -> tuple[int, int]:
+    stride = _STRIDES[0]
+    while (fewer := int(enough / stride)) and share_of(fewer) >= target:
+        enough, stride = fewer, _STRIDES[-1]
+    return fewer, enough
+
+
+def _grow(
+    share_of: Callable[[int], float], target: float, too_few: int, share: float
+) -> tuple[int, int] | None:
+    for stride in _STRIDES:
+        more = min(math.ceil(too_few * stride), _MOST_VEHICLES)
+        reached = share_of(more)
+        if reached >= target:
+            return too_few, more
+        if stride == _STRIDES[-1] and reached - share < _STALLED * (target - share):
+            break
+        too_few, share = more, reached
+    return None

@@ -1,0 +1,178 @@
+"""Where the next plugs go.
+
+They are added in a few batches. Shadow prices rank the spots for each, and a replay of training
+days chooses among the first few. The test days then give the gain.
+"""
+
+import logging
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from torchfleet.evaluate.money import invented_prices
+from torchfleet.model.fleet import Fleet
+from torchfleet.model.geography.stations import Depot
+from torchfleet.street.outcome import Replay
+from torchfleet.study.answers.plug_prices import plug_prices
+from torchfleet.study.answers.spots import Spots
+from torchfleet.study.answers.trials import Trials
+from torchfleet.support.errors import InputError
+from torchfleet.support.intervals import plain_interval
+
+log = logging.getLogger(__name__)
+
+_VERSION = 1
+_FEW = 3  # plugs in a batch, unless that makes too many batches
+_MOST_BATCHES = 8
+_SHORTLIST = 3
+_MEASURES = ("net", "served_share", "within_5_minutes", "queue_minutes_per_vehicle", "peak_kw")
+
+
+@dataclass(frozen=True, kw_only=True)
+class Batch:
+    """Some plugs at one spot, and the training days with them."""
+
+    spot: int
+    plugs: int
+    shadow_price: float  # of a plug for a day, in the zone model
+    gain: float  # of net a day, on the street
+    played: Replay
+
+
+def site_plugs(
+    trials: Trials, count: int, listed: Sequence[Depot] | None
+) -> tuple[dict[str, Any], Fleet]:
+    """The answer as JSON can hold it, and the fleet with the new plugs.
+
+    The study's first policy chooses the sites, and each of them is tested with those.
+    """
+    study, city = trials.study, trials.city
+    if not city.quality.get("real_coordinates", True):
+        raise InputError(f"{city.name}: its zones have no position. Pass --zone-file.")
+    spots = Spots(city, study.fleet, study.replay, listed)
+    if spots.room.sum() < count:
+        raise InputError(f"--add {count}: the candidates have room for {spots.room.sum()} plugs.")
+
+    search = _Search(trials, spots)
+    by_demand = spots.by_demand(search.played, count)
+    size = max(_FEW, math.ceil(count / _MOST_BATCHES))
+    batches = []
+    while (left := count - int(search.plugs.sum())) > 0:
+        batches.append(search.add(min(size, left)))
+
+    fleets = spots.fleet, spots.fleet_with(search.plugs), spots.fleet_with(by_demand)
+    policies = {spec: _tested(trials, spec, *fleets) for spec in study.policies}
+    first = policies[study.policies[0]]
+    values = {
+        "version": _VERSION,
+        "city": city.name,
+        "currency": study.currency,
+        "invented": invented_prices(city, study.fleet),
+        "chained": study.evaluation.chained,
+        "search_days": [str(day) for day in trials.search_days.dates],
+        "days": [str(day) for day in city.testing.dates],
+        "sites": _described(trials, spots, search.plugs),
+        "gain": first["gain"],
+        "over_demand": first["over_demand"],
+        "sites_by_demand": _described(trials, spots, by_demand),
+        "batches": [
+            {
+                "site": spots.depots[batch.spot].name,
+                "plugs": batch.plugs,
+                "shadow_price": batch.shadow_price,
+                "training_gain": batch.gain,
+            }
+            for batch in batches
+        ],
+        "policies": policies,
+    }
+    return values, fleets[1]
+
+
+class _Search:
+    """The plugs added so far. While they are varied, what the policy learned is held as it is."""
+
+    def __init__(self, trials: Trials, spots: Spots) -> None:
+        self._trials = trials
+        self._spots = spots
+        self._policy = trials.policy(trials.study.policies[0], spots.fleet, tuned=False)
+        self.plugs = np.zeros_like(spots.room)
+        self.played = trials.on_training_days(self._policy, spots.fleet)
+        self._freed = spots.freed_nearby(self.played)
+
+    def add(self, count: int) -> Batch:
+        """Add `count` plugs where each gains most, or fewer if that spot has no more room."""
+        spots = self._spots
+        prices = self._zone_prices()[spots.zone] * spots.power_share
+        is_open = self.plugs < spots.room
+        appeal = self._freed * spots.power_share
+        tried = [
+            self._try(spot, count, float(prices[spot]))
+            for spot in shortlist(prices, appeal, spots.zone, is_open)
+        ]
+        best = max(tried, key=lambda batch: batch.gain / batch.plugs)
+        self.plugs[best.spot] += best.plugs
+        self.played = best.played
+        name, gain = spots.depots[best.spot].name, f"{best.gain:+,.0f}"
+        log.info("%d plug(s) at %s: %s a day on the training days.", best.plugs, name, gain)
+        return best
+
+    def _zone_prices(self) -> np.ndarray:
+        study, fleet = self._trials.study, self._spots.fleet_with(self.plugs)
+        if study.evaluation.chained and fleet.start is None:
+            # A day that begins fuller than the street's would hide how short the plugs are.
+            fleet = fleet.replace(start_charge=min(self.played.summary()["end_charge"], 1.0))
+        return plug_prices(self._trials.city.training, fleet, study.replay, study.seed)
+
+    def _try(self, spot: int, count: int, price: float) -> Batch:
+        plugs = self.plugs.copy()
+        count = min(count, int(self._spots.room[spot] - plugs[spot]))
+        plugs[spot] += count
+        played = self._trials.on_training_days(self._policy, self._spots.fleet_with(plugs))
+        gain = played.summary()["net"] - self.played.summary()["net"]
+        return Batch(spot=spot, plugs=count, shadow_price=price, gain=gain, played=played)
+
+
+def shortlist(
+    prices: np.ndarray, appeal: np.ndarray, zone: np.ndarray, is_open: np.ndarray
+) -> list[int]:
+    """The open spots with the highest `prices`, and the one with the most `appeal`.
+
+    Prices cannot tell the spots of one zone apart, so those take their turns by appeal.
+    """
+    by_appeal = [int(spot) for spot in np.argsort(-appeal, kind="stable") if is_open[spot]]
+    turns = np.zeros(zone.max() + 1, int)
+    rank = {}
+    for spot in by_appeal:
+        rank[spot] = turns[zone[spot]], -prices[spot]
+        turns[zone[spot]] += 1
+    dearest = sorted(by_appeal, key=rank.__getitem__)[:_SHORTLIST]
+    return list(dict.fromkeys([*dearest, by_appeal[0]]))
+
+
+def _tested(
+    trials: Trials, spec: str, before: Fleet, after: Fleet, by_demand: Fleet
+) -> dict[str, Any]:
+    """The test days under the policy `spec`, trained for each fleet in turn."""
+    fleets = {"before": before, "after": after, "by_demand": by_demand}
+    found, net = {}, {}
+    for name, fleet in fleets.items():
+        played = trials.on_test_days(trials.policy(spec, fleet), fleet)
+        summary = played.summary()
+        found[name] = {measure: summary[measure] for measure in _MEASURES}
+        net[name] = played.accounts["net"].to_numpy()
+    return found | {
+        "gain": plain_interval(net["after"] - net["before"]),
+        "over_demand": plain_interval(net["after"] - net["by_demand"]),
+    }
+
+
+def _described(trials: Trials, spots: Spots, plugs: np.ndarray) -> list[dict[str, Any]]:
+    zones = (trials.city.zone_names[zone] for zone in spots.zone[plugs > 0])
+    return [
+        depot.model_dump(mode="json", include={"name", "lat", "lon", "plugs"}) | {"zone": zone}
+        for depot, zone in zip(spots.built(plugs), zones, strict=True)
+    ]
