@@ -43,7 +43,7 @@ def play(
     keep_actions: bool = False,
 ) -> Played:
     """Play `days` in batches that fit in memory; `chained` days each start where the last ended."""
-    listed = isinstance(policy, ADP) and policy.solver == "batched" and not keep_actions
+    listed = isinstance(policy, ADP) and policy.plays_in_kernels and not keep_actions
     batch = 1 if chained else days_per_batch(network, listed=listed and lists_drives(policy))
     actor = playing_on(network, policy)
     meters: list[FairnessMeter] = []

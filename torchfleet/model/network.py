@@ -8,7 +8,7 @@ standing without a space. Serving and relocating thus share one route, which hal
 
 from __future__ import annotations
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 
 import torch
@@ -136,6 +136,24 @@ class Network:
             with torch.inference_mode(False):  # they outlive whatever asks for them first
                 self._routes[key] = self._build_routes(key)
         return self._routes[key]
+
+    def only(self, step: int) -> Network:
+        """A day of just `step`, which there is step 0. It shares this network's tensors."""
+        now = slice(step, step + 1)
+        network = replace(
+            self,
+            traffic=(0,),
+            drive_steps=self.drive_steps[now],
+            drive_levels=self.drive_levels[now],
+            fare=self.fare[now],
+            serve_cost=self.serve_cost[now],
+            relocate_cost=self.relocate_cost[now],
+            buy_price=self.buy_price[now],
+            sell_price=self.sell_price[now],
+        )
+        network._routes[0] = self.routes(step)
+        vars(network)["_open_ways"] = self._open_ways
+        return network
 
     def limited_reward(self, step: int) -> Tensor:
         """`[zone, route]`: earned by serving or parking. See `plug_reward` for the plugs."""

@@ -1,5 +1,7 @@
 """The one interface between policies and simulators."""
 
+from abc import abstractmethod
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Protocol, runtime_checkable
 
@@ -35,3 +37,22 @@ class Policy(Protocol):
     def act(self, observation: Observation) -> Action:
         """What the idle vehicles do now, in every day of the batch."""
         ...
+
+
+Decision = Callable[[Observation], Action]
+
+
+class DecidesInGraph:
+    """A policy whose decision can be compiled into one graph with the simulator's step."""
+
+    @property
+    @abstractmethod
+    def wants_graph(self) -> bool:
+        """Whether it asks for that."""
+
+    @abstractmethod
+    def decision(self, observation: Observation) -> Decision:
+        """What `act` would do now, in tensor operations whose sizes are the same at every step.
+
+        It is called with this observation as step 0 of `Network.only`, and may not read `history`.
+        """

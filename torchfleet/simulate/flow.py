@@ -1,23 +1,25 @@
 """The batched flow simulator: whole vehicles on the network, many days at once."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import torch
 from torch import Tensor
 
 from torchfleet.model.days import Days, Outcome
-from torchfleet.model.listed import ListedAction, lists_drives
+from torchfleet.model.listed import AnyAction, ListedAction, lists_drives
 from torchfleet.model.network import CHARGE, LEVEL_BITS, LEVEL_PARTS, Network, Routes
-from torchfleet.model.policy import Observation, Policy
+from torchfleet.model.policy import DecidesInGraph, Decision, Observation, Policy
 from torchfleet.model.queue import serve_oldest
 from torchfleet.model.state import Action, FleetState
 from torchfleet.simulate.accounts import Activity, account_for
 from torchfleet.simulate.compiled import step_listed
 from torchfleet.simulate.ledger import Ledger
 from torchfleet.simulate.referee import reject_broken, violations, well_formed
+from torchfleet.support.compute.devices import map_tensors
+from torchfleet.support.compute.graphs import Graph
 from torchfleet.support.compute.memory import reuse_freed_memory
 
 
@@ -32,6 +34,15 @@ class Rollout:
     def profit(self) -> Tensor:
         """`[batch]`: each day's profit."""
         return self.ledger.profit.sum(1)
+
+
+class _Turn(NamedTuple):
+    """One step, as it was played."""
+
+    action: AnyAction
+    after: FleetState
+    entry: Ledger
+    verdict: Tensor  # as from `violations`
 
 
 def observe(network: Network, state: FleetState, days: Days) -> Observation:
@@ -62,18 +73,16 @@ def simulate(
     state = start or FleetState.at_rest(network, days.start)
     first_step = state.step
     choose = policy.choose if lists_drives(policy) else policy.act
+    graphed = policy if isinstance(policy, DecidesInGraph) and policy.wants_graph else None
+    if graphed is not None:
+        state = _contiguous(state)
     entries: list[Ledger] = []
     broken: list[Tensor] = []
     while state.step < network.steps:
         observation = observe(network, state, days)
-        action = choose(observation)
         outcome = days.outcome(state.step)
-        if isinstance(action, ListedAction):
-            after, entry, verdict = step_listed(network, state, action, outcome)
-        else:
-            action = well_formed(action, observation)
-            verdict = violations(action, observation)
-            after, entry = step(network, state, action, outcome)
+        turn = None if graphed is None else _turn_as_graph(graphed, observation, outcome)
+        action, after, entry, verdict = turn or _turn(choose(observation), observation, outcome)
         # Reading the verdict would stall a GPU, so there it waits for the end of the day.
         if verdict.is_cpu:
             reject_broken(verdict[None], days.dates, state.step)
@@ -88,10 +97,57 @@ def simulate(
     return Rollout(Ledger.join(entries, partial(torch.stack, dim=1)), state)
 
 
+def _turn(action: AnyAction, observation: Observation, outcome: Outcome) -> _Turn:
+    network, state = observation.network, observation.state
+    if isinstance(action, ListedAction):
+        return _Turn(action, *step_listed(network, state, action, outcome))
+    action = well_formed(action, observation)
+    verdict = violations(action, observation)
+    return _Turn(action, *step(network, state, action, outcome), verdict)
+
+
+def _turn_as_graph(
+    policy: DecidesInGraph, observation: Observation, outcome: Outcome
+) -> _Turn | None:
+    """The turn, unless it cannot be compiled. Each is shown as step 0, so one graph serves all."""
+    if _GRAPH.failed:
+        return None
+    network, now = observation.network, observation.step
+    shown = replace(
+        observation, network=network.only(now), state=replace(observation.state, step=0)
+    )
+    closing = torch.full((), now + 1 == network.steps, device=network.device)
+    turn = _GRAPH.attempt(policy.decision(observation), shown, outcome, closing)
+    return None if turn is None else turn._replace(after=replace(turn.after, step=now + 1))
+
+
+def _whole_turn(
+    decide: Decision, observation: Observation, outcome: Outcome, closing: Tensor
+) -> _Turn:
+    action = decide(observation)
+    verdict = violations(action, observation)
+    after, entry = _step(observation.network, observation.state, action, outcome, closing)
+    return _Turn(action, _contiguous(after), entry, verdict)
+
+
+_GRAPH = Graph(_whole_turn, "a step of the zone model")
+
+
+def _contiguous(state: FleetState) -> FleetState:
+    """A copy in the plain memory layout. Any other layout would be compiled anew."""
+    return map_tensors(state, lambda part: part.clone(memory_format=torch.contiguous_format))
+
+
 def step(
     network: Network, state: FleetState, action: Action, outcome: Outcome
 ) -> tuple[FleetState, Ledger]:
     """The next state and this step's accounts. Pure; it trusts `action` to be feasible."""
+    return _step(network, state, action, outcome, closing=state.step + 1 == network.steps)
+
+
+def _step(
+    network: Network, state: FleetState, action: Action, outcome: Outcome, closing: bool | Tensor
+) -> tuple[FleetState, Ledger]:
     driving = action.serve + action.relocate
     standing = state.idle - driving.sum(2, dtype=torch.int32) - action.charge - action.discharge
     not_driving = torch.stack([standing, action.charge, action.discharge], 2)
@@ -100,7 +156,7 @@ def step(
 
     served, relocated = action.by_pair()
     queue = torch.cat([outcome.demand[:, None], state.waiting], 1)
-    waiting, lost = serve_oldest(queue, served, closing=state.step + 1 == network.steps)
+    waiting, lost = serve_oldest(queue, served, closing)
 
     after = FleetState(
         step=state.step + 1,

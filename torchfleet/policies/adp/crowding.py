@@ -32,7 +32,7 @@ def crowded(problem: StepProblem, observation: Observation, pickups: Tensor) -> 
     edges = problem.edges.float()
     standing = (state.idle.sum(2) - observation.requests.sum(2)).clamp(min=0)
     for later in range(1, network.horizon):
-        taken = usual[min(observation.step + later, network.steps - 1)]
+        taken = usual[min(observation.step + later, len(usual) - 1)]
         standing = (standing + arriving[:, later - 1] - taken).clamp(min=0)
         behind = torch.bucketize(standing[..., None] + edges[:-1] + 0.5, edges[1:-1], right=True)
         slopes[:, later] = slopes[:, later].minimum(slopes[:, 0].gather(2, behind))

@@ -13,11 +13,12 @@ from torchfleet.forecast.base import Forecaster
 from torchfleet.model.days import Days
 from torchfleet.model.fleet import Fleet
 from torchfleet.model.geography.city import City
-from torchfleet.model.listed import AnyAction, ListsDrives
+from torchfleet.model.listed import AnyAction, ListsDrives, lists_drives
 from torchfleet.model.network import Network
-from torchfleet.model.policy import Observation
+from torchfleet.model.policy import DecidesInGraph, Decision, Observation
 from torchfleet.model.state import FleetState
 from torchfleet.policies.adp.crowding import crowded, vehicles_linger
+from torchfleet.policies.adp.decision import StepDecision
 from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.outlook import Outlook
 from torchfleet.policies.adp.sampled import TrainedOnSamples
@@ -53,7 +54,7 @@ _TIE = 0.003  # share of net within which a check cannot tell two rounds apart
 _FLEET_PARTS = [part.name for part in fields(FleetState) if part.name != "step"]
 
 
-class ADP(ListsDrives, TrainedOnSamples):
+class ADP(ListsDrives, DecidesInGraph, TrainedOnSamples):
     """Approximate dynamic programming with values that are concave in each zone's vehicles."""
 
     name: ClassVar[str] = "adp"
@@ -68,6 +69,8 @@ class ADP(ListsDrives, TrainedOnSamples):
     """Iterations of the batched solver; training takes two thirds of them."""
     precision: Literal["float64", "float32"] = "float64"
     """Of the batched solver's soft-max on a GPU. On a CPU it is float32."""
+    compile: bool = False
+    """Whether `torch.compile` makes one graph of each step that is played. It is for a GPU."""
     warm_start: bool = True
     """Whether training starts from the hindsight prices of two days, unless the city is large."""
     midnight: Literal["terminal", "tomorrow"] = "terminal"
@@ -137,6 +140,25 @@ class ADP(ListsDrives, TrainedOnSamples):
             solve_batched(problem, self.iterations, getattr(torch, self.precision))[0], observation
         )
 
+    @property
+    def wants_graph(self) -> bool:
+        """Whether `compile` is set, and holds: not for HiGHS, nor a subclass's own decisions."""
+        is_plain = lists_drives(self) and type(self).choose is ADP.choose
+        return self.compile and self.solver == "batched" and is_plain
+
+    def decision(self, observation: Observation) -> Decision:
+        """What `choose` would do, for the simulator to compile."""
+        network = observation.network
+        values = self.values_for(network)
+        outlook = Outlook(values.pickups, network.step_minutes)
+        return StepDecision(
+            values=values.only(network, observation.step),
+            window=outlook.window(observation.history).padded(),
+            lingering=self._lingering,
+            iterations=self.iterations,
+            dtype=getattr(torch, self.precision),
+        )
+
     def guide(self, observation: Observation) -> Guidance | None:
         """What vehicles are worth, for the dispatcher; None if it never trained on the street."""
         if self._street is None:
@@ -188,8 +210,13 @@ class ADP(ListsDrives, TrainedOnSamples):
 
     def days_in_a_round(self, network: Network) -> int:
         """`days_per_round`, or as many as fit in memory."""
-        fitting = days_per_batch(network, keeping_states=True, listed=self.solver == "batched")
+        fitting = days_per_batch(network, keeping_states=True, listed=self.plays_in_kernels)
         return min(self.days_per_round, fitting)
+
+    @property
+    def plays_in_kernels(self) -> bool:
+        """Whether a CPU plays it with lists of drives, which take far less memory than tensors."""
+        return self.solver == "batched" and not self.wants_graph
 
     def _begin(self, sampler: DaySampler, batch: int) -> None:
         network = sampler.network
@@ -316,5 +343,6 @@ def _is_checked(done: int, rounds: int) -> bool:
 def _fingerprint(policy: ADP, sampler: DaySampler) -> str:
     """Tells one training run from another: its settings, its network and the days it draws."""
     parts = [getattr(sampler.network, part.name) for part in fields(Network) if part.init]
-    parts += [sampler.draw(1, "fingerprint").demand, policy.model_dump_json(exclude={"rounds"})]
+    parts.append(sampler.draw(1, "fingerprint").demand)
+    parts.append(policy.model_dump_json(exclude={"rounds", "compile"}))
     return fingerprint(*(part.cpu().numpy() if torch.is_tensor(part) else part for part in parts))

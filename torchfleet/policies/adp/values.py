@@ -72,8 +72,19 @@ class Values:
 
     def features(self, network: Network, history: History) -> Tensor:
         """`[batch, steps_left * zone, feature]`: what the slopes are conditioned on."""
-        by_zone = Outlook(self.pickups, network.step_minutes).features(history)
-        return torch.cat([by_zone] * network.horizon, 1)
+        return by_group(Outlook(self.pickups, network.step_minutes).features(history), network)
+
+    def only(self, network: Network, step: int) -> Values:
+        """The values for `network.only(step)`. Past midnight, the last pickups are repeated."""
+        ahead = self.pickups[:, step : step + network.horizon]
+        past_midnight = ahead[:, -1:].expand(-1, network.horizon - ahead.shape[1], -1)
+        return Values(
+            slopes=self.slopes[step : step + 1],
+            edges=self.edges,
+            level=self.level[step : step + 1 + network.horizon],
+            waiting=self.waiting[step : step + 1],
+            pickups=torch.cat([ahead, past_midnight], 1),
+        )
 
     def levels_after(self, network: Network, step: int) -> Tensor:
         """`[steps_left, zone, level]`: the level values of arrivals after `step`."""
@@ -98,6 +109,11 @@ class Values:
         worth = self.waiting[observation.step]
         older = (observation.state.waiting * (worth[1:] - worth[0])).sum(1)
         return worth[0] + older / observation.requests.clamp(min=1)
+
+
+def by_group(by_zone: Tensor, network: Network) -> Tensor:
+    """`by_zone[batch, zone, feature]`, for each number of steps left."""
+    return torch.cat([by_zone] * network.horizon, 1)
 
 
 def _as_runs(name: str, array: np.ndarray) -> dict[str, np.ndarray]:

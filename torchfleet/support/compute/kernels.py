@@ -18,6 +18,7 @@ from numba import njit, types
 from numba.extending import intrinsic
 from numba.np.arrayobj import populate_array
 from torch import Tensor
+from torch.compiler import is_dynamo_compiling
 
 # Without numba's runtime, passing an array to a helper does not count references.
 _OPTIONS: dict[str, Any] = {"error_model": "numpy", "_nrt": False, "no_cfunc_wrapper": True}
@@ -62,8 +63,8 @@ flat: Any = intrinsic(_flat)  # in a kernel: `ravel` of a contiguous array, at n
 
 
 def runs_compiled(tensor: Tensor) -> bool:
-    """Whether work on `tensor` goes to a kernel, and not to its twin."""
-    return tensor.is_cpu and not _tensors_only.get()
+    """Whether work on `tensor` goes to a kernel, and not to its twin. A graph holds twins."""
+    return tensor.is_cpu and not is_dynamo_compiling() and not _tensors_only.get()
 
 
 @contextmanager
