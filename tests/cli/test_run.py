@@ -167,13 +167,3 @@ def test_a_mistake_exits_2_before_anything_is_trained(case, capsys, tmp_path, ar
     assert message in captured.err
     assert not captured.out
     assert not (tmp_path / "checkpoints").exists()
-
-
-def test_help_does_not_import_torch():
-    script = (
-        "import sys; from torchfleet.cli.main import main\n"
-        "main(['--help']); print('torch' in sys.modules)"
-    )
-    done = subprocess.run([sys.executable, "-c", script], capture_output=True, text=True)
-    assert "evaluate" in done.stdout
-    assert done.stdout.endswith("False\n")

@@ -5,9 +5,9 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, Inputs, study_from
+from torchfleet.cli.options import Common, Inputs, example, study_from
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.reading import Reading
+from torchfleet.cli.reading import Reading, by_default
 
 log = logging.getLogger(__name__)
 
@@ -17,11 +17,14 @@ Plans = Annotated[
         help="With commas between them: robust, unrestricted, independent, partial-covariance, "
         "partial-shadow, average, clusters, worst."
     ),
+    by_default("robust,average,worst"),
 ]
+
+_EXAMPLE = example("allocate city --set allocate.vehicle_cost=90")
 
 
 def allocate(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, _EXAMPLE],
     plans: Plans = None,
     reading: Reading | None = None,
     common: Common | None = None,

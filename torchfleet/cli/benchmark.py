@@ -4,11 +4,15 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
+from torchfleet.cli.options import example
+
+_EXAMPLE = example("benchmark --zones 30 --days 1024")
+
 
 def benchmark(
     *,
-    zones: int = 10,
-    days: int = 256,
+    zones: Annotated[int, _EXAMPLE] = 10,
+    days: Annotated[int, _EXAMPLE] = 256,
     rounds: int = 2,
     step_minutes: int = 10,
     device: str = "auto",

@@ -5,14 +5,15 @@ from typing import Annotated
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, study_from
+from torchfleet.cli.options import Common, example, study_from
 from torchfleet.cli.printing import messages, print_utf8, show
 
 _ORDERS_VERSION = 1
+_EXAMPLE = example("decide checkpoints/city/adp.safetensors --vehicles vehicles.csv")
 
 
 def decide(
-    policy: Path,
+    policy: Annotated[Path, _EXAMPLE],
     /,
     *,
     vehicles: Path,

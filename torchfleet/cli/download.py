@@ -6,20 +6,24 @@ from typing import Annotated, Literal
 
 from cyclopts import Parameter
 
+from torchfleet.cli.options import example
 from torchfleet.cli.printing import show
+from torchfleet.cli.reading import by_default
 from torchfleet.data.download import Service, download_chicago, download_new_york
 from torchfleet.support.errors import InputError
 
+_EXAMPLE = example("download nyc 2024-03 --service green")
+
 
 def download(
-    source: Annotated[Literal["nyc", "chicago"], Parameter(help="Whose trips.")],
+    source: Annotated[Literal["nyc", "chicago"], Parameter(help="Whose trips."), _EXAMPLE],
     first: Annotated[
-        str, Parameter(help="For nyc a month, 2024-03; for chicago a day, 2024-03-01.")
+        str, Parameter(help="For nyc a month, 2024-03; for chicago a day, 2024-03-01."), _EXAMPLE
     ],
-    last: Annotated[str | None, Parameter(help="For chicago, the last day.")] = None,
+    last: Annotated[str | None, Parameter(help="For chicago, the last day."), _EXAMPLE] = None,
     /,
     *,
-    service: Annotated[Service | None, Parameter(help="For nyc. Unset: yellow.")] = None,
+    service: Annotated[Service | None, Parameter(help="For nyc."), by_default("yellow")] = None,
     out: Annotated[Path, Parameter(help="Folder for the files.")] = Path(),
     server: Annotated[str | None, Parameter(help="A mirror of the publisher's site.")] = None,
     json: Annotated[bool, Parameter(negative="", help="Print one JSON object.")] = False,

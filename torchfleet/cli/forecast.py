@@ -4,9 +4,9 @@ from typing import TYPE_CHECKING, Annotated, Any
 
 from cyclopts import Parameter, validators
 
-from torchfleet.cli.options import Common, Inputs, study_from
+from torchfleet.cli.options import FORECASTER_NAMES, Common, Inputs, example, study_from
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.reading import Reading
+from torchfleet.cli.reading import Reading, by_default
 from torchfleet.cli.run import announce
 from torchfleet.support.errors import InputError
 
@@ -16,10 +16,21 @@ if TYPE_CHECKING:
 _RESULT_VERSION = 1
 _AHEAD_VERSION = 1
 
+Models = Annotated[
+    str | None,
+    Parameter(
+        help="With commas between them: checkpoint files, module:Class, or names: "
+        f"{FORECASTER_NAMES}. With --ahead the first is used, or else the config's forecaster."
+    ),
+    by_default("field,seasonal"),
+]
+
+_EXAMPLE = example("forecast city --ahead 2")
+
 
 def forecast(
-    *inputs: Inputs,
-    models: str | None = None,
+    *inputs: Annotated[Inputs, _EXAMPLE],
+    models: Models = None,
     ahead: Annotated[int | None, Parameter(validator=validators.Number(gte=1, lte=366))] = None,
     every: Annotated[int | None, Parameter(validator=validators.Number(gte=1))] = None,
     online: Annotated[bool, Parameter(negative="")] = False,
@@ -30,8 +41,6 @@ def forecast(
 
     Parameters
     ----------
-    models
-        Names, checkpoint files or module:Class, with commas between them.
     ahead
         Score nothing: learn from every day, and forecast so many days after the last.
     every

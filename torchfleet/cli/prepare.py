@@ -1,11 +1,11 @@
 """The command that turns trip files into a stored city."""
 
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING, Annotated, Any
 
 from rich.table import Table
 
-from torchfleet.cli.options import Common, Inputs, study_from
+from torchfleet.cli.options import Common, Inputs, example, study_from
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 
@@ -23,9 +23,14 @@ _SIDE_FILES = (
 )
 _GAPS_SHOWN = 5
 _COUNTS = ("Rows read", "Trips kept", "Days", "Zones", "Plugs", "Charging stops")
+_EXAMPLE = example("prepare trips.parquet --timezone Europe/Berlin --zones 12 --out city")
 
 
-def prepare(*inputs: Inputs, reading: Reading | None = None, common: Common | None = None) -> None:
+def prepare(
+    *inputs: Annotated[Inputs, _EXAMPLE],
+    reading: Reading | None = None,
+    common: Common | None = None,
+) -> None:
     """Read trip files, account for every row, and store the city in --out (default: city)."""
     from torchfleet.data.prepare import prepare_city
     from torchfleet.data.store import save_city

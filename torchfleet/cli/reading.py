@@ -3,11 +3,19 @@
 import re
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
+from typing import Annotated, Any
 
 from cyclopts import Parameter
 
 from torchfleet.support.errors import InputError
+
+
+def by_default(text: str) -> Parameter:
+    """What --help gives as the default of an option that is None until a config has had its say."""
+    return Parameter(show_default=lambda _: text)
+
+
+_FROM_FILE = by_default("told from the file")
 
 
 @Parameter(name="*", group="Reading trips", negative="")
@@ -15,15 +23,15 @@ from torchfleet.support.errors import InputError
 class Reading:
     """Short forms of keys in a config's `data` block."""
 
-    zones: int | None = None
+    zones: Annotated[int | None, by_default("10, or 6 for synthetic")] = None
     """How many zones to make."""
     zone_file: Path | None = None
     """Where the trips' zone ids are: centroids, WKT, GeoJSON or a shapefile."""
-    timezone: str | None = None
+    timezone: Annotated[str | None, by_default("the publisher's, or times as written")] = None
     """The city's time zone, such as America/New_York."""
-    step_minutes: int | None = None
-    """Length of a step."""
-    test_days: int | None = None
+    step_minutes: Annotated[int | None, by_default("10")] = None
+    """Length of a step; it must divide a day."""
+    test_days: Annotated[int | None, by_default("a fifth of the days, 7 at most")] = None
     """How many last days to hold out."""
     first_day: str | None = None
     """Earliest day to keep, as 2024-03-01."""
@@ -43,21 +51,21 @@ class Reading:
     """A road map: .osm.pbf, OSM XML, GraphML, or a folder of nodes and edges."""
     price_zone: str | None = None
     """Which market zone of the prices to take."""
-    price_unit: str | None = None
+    price_unit: Annotated[str | None, _FROM_FILE] = None
     """kwh or mwh."""
-    price_stamps: str | None = None
+    price_stamps: Annotated[str | None, _FROM_FILE] = None
     """start or end: which end of its interval a price's time marks."""
     clocks: list[str] | None = None
     """role=ZONE, for times that are not on the clock that their file names, or the city's."""
     columns: list[str] | None = None
     """role=NAME,role=NAME, for columns that are not recognised."""
-    date_order: str | None = None
+    date_order: Annotated[str | None, _FROM_FILE] = None
     """dmy, mdy or ymd."""
-    decimal: str | None = None
+    decimal: Annotated[str | None, _FROM_FILE] = None
     """point or comma."""
-    distance_unit: str | None = None
+    distance_unit: Annotated[str | None, _FROM_FILE] = None
     """km, miles or m."""
-    encoding: str | None = None
+    encoding: Annotated[str | None, _FROM_FILE] = None
     """Code page of text that is not Unicode."""
 
     def changes(self) -> dict[str, Any]:

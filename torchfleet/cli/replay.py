@@ -1,17 +1,19 @@
 """The command that replays policies trip by trip."""
 
 from dataclasses import replace
+from typing import Annotated
 
-from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from torchfleet.cli.options import Common, Inputs, Policies, example, study_from
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 from torchfleet.cli.run import announce
 
 _REPLAY_VERSION = 1
+_EXAMPLE = example("replay city --policies standard,adp")
 
 
 def replay(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, _EXAMPLE],
     policies: Policies = None,
     reading: Reading | None = None,
     common: Common | None = None,

@@ -6,29 +6,42 @@ from typing import TYPE_CHECKING, Annotated
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from torchfleet.cli.options import POLICY_NAMES, Common, Inputs, Policies, example, study_from
 from torchfleet.cli.prepare import findings
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.reading import Reading
+from torchfleet.cli.reading import Reading, by_default
 from torchfleet.support.errors import InputError
 
 if TYPE_CHECKING:
     from torchfleet.study.config import Study
     from torchfleet.study.pipeline import Pipeline
 
-Samples = Annotated[int | None, Parameter(help="Also play this many days from the forecaster.")]
+Samples = Annotated[
+    int | None, Parameter(help="Also play this many days from the forecaster."), by_default("0")
+]
 Street = Annotated[
-    bool | None, Parameter(help="Play the days trip by trip; the default for all but case files.")
+    bool | None,
+    Parameter(help="Play the days trip by trip."),
+    by_default("yes, except for a case file"),
 ]
 StreetSamples = Annotated[
-    bool | None, Parameter(negative="", help="Play the sampled days trip by trip too.")
+    bool | None,
+    Parameter(negative="", help="Play the sampled days trip by trip too."),
+    by_default("False"),
 ]
 SaveActions = Annotated[
     bool, Parameter(negative="", help="Write every decision to actions/NAME.npz.")
 ]
 
+_DEMO_EXAMPLE = example("demo --set fleet.vehicles=150")
+_RUN_EXAMPLE = example("run trips.parquet --timezone Europe/Berlin --out berlin")
+_EVALUATE_EXAMPLE = example("evaluate city --policies standard,adp,mpc")
+_TRAIN_EXAMPLE = example("train city --policy adp --set fleet.vehicles=300")
 
-def demo(*, policies: Policies = None, common: Common | None = None) -> None:
+
+def demo(
+    *, policies: Annotated[Policies, _DEMO_EXAMPLE] = None, common: Common | None = None
+) -> None:
     """Run the whole pipeline on the built-in synthetic city."""
     common = common or Common()
     common = replace(common, config=["demo", *common.config], out=common.out or Path("runs/demo"))
@@ -36,7 +49,7 @@ def demo(*, policies: Policies = None, common: Common | None = None) -> None:
 
 
 def run(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, _RUN_EXAMPLE],
     policies: Policies = None,
     samples: Samples = None,
     street: Street = None,
@@ -52,7 +65,7 @@ def run(
 
 
 def evaluate(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, _EVALUATE_EXAMPLE],
     policies: Policies = None,
     samples: Samples = None,
     street: Street = None,
@@ -68,8 +81,8 @@ def evaluate(
 
 
 def train(
-    *inputs: Inputs,
-    policy: Annotated[str, Parameter(help="The name of the policy.")] = "adp",
+    *inputs: Annotated[Inputs, _TRAIN_EXAMPLE],
+    policy: Annotated[str, Parameter(help=f"One of these: {POLICY_NAMES}.")] = "adp",
     reading: Reading | None = None,
     common: Common | None = None,
 ) -> None:

@@ -4,22 +4,28 @@ from typing import Annotated, Any
 
 from cyclopts import Parameter
 
-from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from torchfleet.cli.options import Common, Inputs, Policies, example, study_from
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.reading import Reading
+from torchfleet.cli.reading import Reading, by_default
 from torchfleet.support.errors import InputError
 
 Grid = Annotated[
     list[str] | None,
     Parameter(negative="", help="key=a,b,c, as in fleet.vehicles=200,300. May be repeated."),
 ]
-Replay = Annotated[bool | None, Parameter(help="Play each point on the street, as run does.")]
-Workers = Annotated[int | None, Parameter(help="Local processes; by default one for each core.")]
+Replay = Annotated[
+    bool | None,
+    Parameter(help="Play each point on the street."),
+    by_default("yes, except for a case file"),
+]
+Workers = Annotated[int | None, Parameter(help="Local processes."), by_default("one for each core")]
 Cluster = Annotated[str | None, Parameter(help="Run on the Ray at HOST:PORT, or at auto.")]
+
+_EXAMPLE = example("sweep city --policies standard --grid fleet.vehicles=200,300")
 
 
 def sweep(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, _EXAMPLE],
     grid: Grid = None,
     policies: Policies = None,
     replay: Replay = None,
