@@ -127,7 +127,9 @@ def test_it_opens_with_advice_and_marks_invented_money(report, tmp_path):
     page = report[2]
     leads = ["What to do.", "What that gains.", "How sure that is.", "What was assumed."]
     assert [text for text in page.texts if text in leads] == leads
-    assert page.texts.count("Money rests on invented fares and an invented electricity tariff.") > 3
+    invented = "Money rests on invented fares and an invented electricity tariff."
+    assert page.texts.count(invented) > 3
+    assert page.texts[page.texts.index("What was assumed.") + 1].endswith(invented)
 
     city = replace(CITY, quality={"estimated_from": {"fare": "recorded"}})
     fleet = FLEET.replace(tariff={"buy": 0.2}, grid_limit_kw=120)
@@ -138,16 +140,20 @@ def test_it_opens_with_advice_and_marks_invented_money(report, tmp_path):
     assert [text for text in texts if text.endswith("The fleet's limit is 120 kW.")]
 
 
-def test_the_map_shows_each_vehicle_and_the_riders_that_were_lost(report):
-    result = report[0]
+def test_the_map_shows_each_vehicle_and_the_riders_that_were_lost():
+    too_few = FLEET.replace(vehicles=4)
+    result = compare([Reactive()], CITY, too_few, bound_gap=None)
     data = map_section(result, result.to_dict()["street"]).map
-    (shown,) = (policy for policy in data["policies"] if policy["name"] == "reactive")
+    (shown,) = data["policies"]
     replayed = result.street["reactive"].replay
-    assert 0 < shown["cells"][:, 3].sum() <= (replayed.trips["fate"] != "served").sum()
+    riders, lost = shown["cells"][:, 2], shown["cells"][:, 3]
+    assert riders.sum() == len(replayed.trips)
+    assert lost[riders < data["fewRiders"]].sum() > 0
+    assert lost.sum() == (replayed.trips["fate"] != "served").sum()
     busiest = replayed.activities.filter(date=replayed.trips["date"].mode().min())
     carrying = busiest.filter(
         pl.col("start_minute") <= 600, pl.col("end_minute") > 600, activity="serve"
     )
     at_ten = shown["frames"][600 // FRAME_MINUTES]
-    assert len(at_ten) == FLEET.vehicles
+    assert len(at_ten) == too_few.vehicles
     assert (at_ten[:, 2] == data["doing"].index("With a rider")).sum() == len(carrying)

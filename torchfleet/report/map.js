@@ -4,7 +4,7 @@ for (const figure of document.querySelectorAll(".map")) {
   const canvas = figure.querySelector("canvas");
   const pen = canvas.getContext("2d");
   const slider = figure.querySelector("input");
-  const inks = ["#5a6875", "#0072b2", "#56b4e9", "#e69f00", "#009e73"];
+  const inks = ["#5a6875", "#0072b2", "#56b4e9", "#e69f00", "#2fd08f"];
   const ramp = ["#fff3c4", "#fdc66b", "#f58a3c", "#d9452b", "#8f1420"];
   const layers = [
     { name: "Vehicles" },
@@ -56,7 +56,8 @@ for (const figure of document.querySelectorAll(".map")) {
     for (const cell of policy.cells) {
       const value = layer.value(cell);
       const shade = value === null ? ramp.length - 1 : layer.edges.filter(edge => value >= edge).length;
-      square((cell[0] + 0.5) * data.cell, (cell[1] + 0.5) * data.cell, data.cell * scale, ramp[shade] + "d0");
+      const side = data.cell * scale * (cell[2] < data.fewRiders ? 0.45 : 1);
+      square((cell[0] + 0.5) * data.cell, (cell[1] + 0.5) * data.cell, side, ramp[shade] + "d0");
     }
     const bands = [`under ${layer.edges[0]}`, ...layer.edges.map(edge => `from ${edge}`)];
     return bands.map((band, shade) => [ramp[shade], `${shade ? "" : layer.of + " "}${band}${layer.unit}`]);
@@ -74,12 +75,15 @@ for (const figure of document.querySelectorAll(".map")) {
     return data.doing.map((name, doing) => [inks[doing], `${name}: ${counts[doing]}`]);
   }
 
-  function labels() {
-    const side = data.stations.at.length > 60 ? 3 : 8;
+  function stations() {
+    const side = data.stations.at.length > 60 ? 3 : 10;
     for (const [x, y] of data.stations.at) {
       square(x, y, side + 2, "#fff");
-      square(x, y, side, "#00704f");
+      square(x, y, side, "#00543b");
     }
+  }
+
+  function labels() {
     pen.font = `600 12px ${getComputedStyle(figure).fontFamily}`;
     pen.textAlign = "center";
     pen.fillStyle = "#17212b";
@@ -109,7 +113,10 @@ for (const figure of document.querySelectorAll(".map")) {
     }
     frame();
     backdrop();
-    const legend = layer.value ? cells(layer, policy) : vehicles(policy);
+    let legend;
+    if (layer.value) legend = cells(layer, policy);
+    stations();  // over the cells, and under the vehicles at their plugs
+    if (!layer.value) legend = vehicles(policy);
     labels();
     figure.querySelector(".legend").replaceChildren(...legend.map(([ink, text]) => {
       const entry = document.createElement("span");
@@ -121,10 +128,12 @@ for (const figure of document.querySelectorAll(".map")) {
     const twoDigits = number => String(Math.floor(number)).padStart(2, "0");
     figure.querySelector("output").textContent = `${twoDigits(minute / 60)}:${twoDigits(minute % 60)}`;
     slider.parentElement.hidden = Boolean(layer.value);
+    // A finger scrolls the page, until the map is zoomed in.
+    canvas.style.touchAction = state.zoom > 1.01 ? "none" : "auto";
   }
 
   canvas.addEventListener("pointermove", event => {
-    if (event.buttons && event.pointerType === "mouse") {
+    if (event.buttons && (event.pointerType === "mouse" || canvas.style.touchAction === "none")) {
       state.east -= event.movementX / scale;
       state.north += event.movementY / scale;
       draw();

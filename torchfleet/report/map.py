@@ -14,7 +14,7 @@ from torchfleet.street.outcome import Replay
 FRAME_MINUTES = 10
 _UNITS_PER_KM = 100
 _CELLS_ACROSS = (4, 36)  # the fewest and the most; more riders allow finer cells
-_FEW_RIDERS = 5  # a cell with fewer says little
+_FEW_RIDERS = 5  # a cell with fewer says little, and is drawn smaller
 _OUTLYING = 0.01  # of the pickups on each side, which the first view leaves out
 _MOST_EDGES, _MOST_PICKUPS, _MOST_VEHICLES, _MOST_POLICIES = 40_000, 6000, 400, 4
 _DOING = {
@@ -60,6 +60,7 @@ def map_section(result: Result, street: dict[str, Any]) -> Section | None:
             "plugs": stations.plugs[is_built],
         },
         "cell": cell,
+        "fewRiders": _FEW_RIDERS,
         "frameMinutes": FRAME_MINUTES,
         "doing": list(_DOING),
         "policies": [
@@ -74,10 +75,11 @@ def map_section(result: Result, street: dict[str, Any]) -> Section | None:
         ],
     }
     backdrop = "Grey lines are roads" if roads else "Grey dots are pickups"
-    shown = min(result.network.vehicles, _MOST_VEHICLES)
+    shown = "a sample of the" if result.network.vehicles > _MOST_VEHICLES else "the"
     note = (
-        f"{backdrop}, and green squares are stations. Waits and losses are over all test days. "
-        f"The slider shows {shown:,} vehicles on the busiest, {day:%d %B %Y}."
+        f"{backdrop}, and green squares are stations. The slider shows {shown} vehicles that "
+        f"worked on the busiest test day, {day:%d %B %Y}, with drives as straight lines. Waits and "
+        f"losses are over all test days; a small tile has fewer than {_FEW_RIDERS} riders."
     )
     return Section("Map", note, map=data)
 
@@ -102,7 +104,7 @@ def _cells(replay: Replay, flat: _Flat, cell: int) -> np.ndarray:
         lost=(pl.col("fate") != "served").sum(),
         wait=(pl.col("wait_seconds").median() / 60).round(1),
     )
-    return found.filter(pl.col("riders") >= _FEW_RIDERS).sort("column", "row").to_numpy()
+    return found.sort("column", "row").to_numpy()
 
 
 def _frames(replay: Replay, day: date, minutes: int, flat: _Flat) -> np.ndarray:

@@ -2,13 +2,19 @@
 
 from typing import Any
 
+from torchfleet.evaluate.money import money_note
 from torchfleet.evaluate.result import Result, headline_scores
 from torchfleet.evaluate.street_table import MUCH_EMPTIER
 from torchfleet.evaluate.winner import standing
 
 Values = dict[str, Any]  # from `Result.to_dict`
 
-_RULES = {"standard": "good practice without learning", "reactive": "sending the nearest vehicle"}
+_IN_PLAIN_WORDS = {
+    "reactive": "sending the nearest vehicle",
+    "greedy": "chasing the latest demand",
+    "standard": "good practice without learning",
+    "adp": "dispatch that has learned where and when a vehicle is worth most",
+}
 
 
 def opening(result: Result, values: Values) -> list[tuple[str, str]]:
@@ -22,11 +28,9 @@ def opening(result: Result, values: Values) -> list[tuple[str, str]]:
     if ranking is None:
         paragraphs.append(("What to do", f"Add policies to compare {leader} with."))
     elif ranking.winner:
-        paragraphs.append(("What to do", f"Run the fleet with {_called(leader)}."))
+        paragraphs.append(("What to do", f"Run the fleet with {called(leader)}."))
     else:
-        advice = (
-            f"{_called(leader)} earned most, but not clearly more than {_called(ranking.rival)}"
-        )
+        advice = f"{called(leader)} earned most, but not clearly more than {called(ranking.rival)}"
         paragraphs.append(("What to do", f"Either of two will do: {advice}."))
     paragraphs.append(("What that gains", _gains(values, leader)))
     if ranking is not None:
@@ -36,8 +40,9 @@ def opening(result: Result, values: Values) -> list[tuple[str, str]]:
     return [*paragraphs, ("What was assumed", _assumptions(result, values, leader))]
 
 
-def _called(name: str) -> str:
-    return f"{name} ({_RULES[name]})" if name in _RULES else name
+def called(name: str) -> str:
+    """A policy's name, with what it means."""
+    return f"{name} ({_IN_PLAIN_WORDS[name]})" if name in _IN_PLAIN_WORDS else name
 
 
 def _money(amount: float, values: Values) -> str:
@@ -88,4 +93,6 @@ def _assumptions(result: Result, values: Values, leader: str) -> str:
         sentences.append(
             f"Batteries begin each day at {start:.0%}, though they end it at {end:.0%}."
         )
+    if values["invented"]:
+        sentences.append(money_note(values))
     return " ".join(sentences)

@@ -10,23 +10,31 @@ from torchfleet.evaluate import street_table
 from torchfleet.evaluate.result import Result
 from torchfleet.evaluate.street_table import Summaries
 from torchfleet.report import charts
+from torchfleet.report.opening import called
 from torchfleet.report.page import Chart, Section
+
+_WHY_LOST = (
+    "A rider is lost if no free vehicle is near enough, if those that are have too little charge, "
+    "if the fare is not worth the drive, or if the vehicle goes to another rider first."
+)
 
 
 def earnings(street: Summaries, colour: Mapping[str, str]) -> Section | None:
     """Net, with its gain over each baseline, and why riders were lost."""
     if not street:
         return None
-    tables = [street_table.scores(street)]
-    if lost := street_table.lost_riders(street):
-        tables.append(lost)
-    if types := street_table.vehicle_types(street):
-        tables.append(types)
     note = (
         f"The test days, with single vehicles and riders; means of a day. {street_table.NET} The "
         "worst zone is the one with the lowest share served. The share in 5 minutes is of all "
         "requests, lost ones too."
     )
+    note += f" The policies: {', '.join(map(called, street))}."
+    tables = [street_table.scores(street)]
+    if lost := street_table.lost_riders(street):
+        tables.append(lost)
+        note += f" {_WHY_LOST}"
+    if types := street_table.vehicle_types(street):
+        tables.append(types)
     drawn, remarks = _gains(street, colour), street_table.remarks(street)
     return Section("On the street", note, tables, drawn, remarks=remarks, has_money=True)
 
@@ -66,7 +74,10 @@ def waiting(result: Result, street: Summaries, colour: Mapping[str, str]) -> Sec
     ]
     note = (
         "Of the riders who were picked up, half waited less than the median, and 95 in 100 less "
-        "than the 95% wait. A charge cycle is 60% of a battery. V2G is power sold back to the grid."
+        "than the 95% wait. Pickup km are driven to a rider, and relocation km towards riders to "
+        "come. V2G is power sold back to the grid. A charge cycle is 60% of a battery, and a "
+        "stranded vehicle has run out of charge. Profit is fares and power sold, less driving, "
+        "power and wear. The zone model is the simpler simulation that policies learn on."
     )
     return Section("Waiting times", note, [street_table.details(street)], drawn, has_money=True)
 

@@ -48,4 +48,5 @@ def learned_values(result: Result) -> Section | None:
             Chart("One more vehicle", note, [vehicles]),
             Chart("Charge", "A vehicle's worth above an empty one's, by time of day.", [battery]),
         ],
+        has_money=True,
     )
