@@ -11,6 +11,7 @@ from pydantic import BaseModel
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
 from torchfleet.study.config import Study
+from torchfleet.tables.frames import Frame
 
 PAGE = Path(__file__).parents[1] / "docs/config.md"
 OPENING = """# Config
@@ -18,6 +19,7 @@ OPENING = """# Config
 A config is a YAML file with any of these keys; `--set` takes the same dotted paths. The keywords of
 `tf.Fleet`, `tf.read_city` (the `data` block) and each forecaster and policy have the same names.
 Files are looked for beside the config, and then in the working folder. An unknown key is an error.
+A data frame can be given only from Python. A block is a mapping of the keys listed below it.
 
 `scripts/write_config_reference.py` writes this page.
 """
@@ -30,7 +32,7 @@ def block_of(field):
 
 
 WORDS = {int: "whole number", float: "number", str: "text", bool: "true or false", date: "date"}
-WORDS |= {Path: "file", NoneType: "null", Any: "anything"}
+WORDS |= {Path: "file", NoneType: "null", Any: "anything", Frame: "data frame"}
 LIMITS = {"ge": "≥", "gt": ">", "le": "≤", "lt": "<"}
 
 
