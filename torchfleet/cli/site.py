@@ -1,6 +1,8 @@
 """The command that chooses where the next plugs go."""
 
-from torchfleet.cli.options import Common, Inputs, study_from
+from typing import Annotated
+
+from torchfleet.cli.options import Common, Inputs, example, study_from
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
@@ -9,7 +11,7 @@ _MOST_PLUGS = 10_000
 
 
 def site(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, example("site trips.csv --add 10 --set fleet.plugs=16")],
     add: int = 10,
     candidates: str | None = None,
     policies: str = "standard",
@@ -17,8 +19,6 @@ def site(
     common: Common | None = None,
 ) -> None:
     """Choose where the next plugs go, and confirm their gain on the street.
-
-    Example: torchfleet site trips.csv --add 10 --set fleet.plugs=16
 
     Parameters
     ----------

@@ -1,13 +1,15 @@
 """The command that finds how many vehicles a level of service takes."""
 
-from torchfleet.cli.options import Common, Inputs, Policies, study_from
+from typing import Annotated
+
+from torchfleet.cli.options import Common, Inputs, Policies, example, study_from
 from torchfleet.cli.printing import messages, show
 from torchfleet.cli.reading import Reading
 from torchfleet.support.errors import InputError
 
 
 def size(
-    *inputs: Inputs,
+    *inputs: Annotated[Inputs, example("size trips.csv --wait-minutes 5 --share 0.9")],
     wait_minutes: float = 5.0,
     share: float = 0.95,
     policies: Policies = None,
@@ -15,8 +17,6 @@ def size(
     common: Common | None = None,
 ) -> None:
     """Find, for each policy, the fewest vehicles that pick up a share of all requests in time.
-
-    Example: torchfleet size trips.csv --wait-minutes 5 --share 0.9
 
     Parameters
     ----------
