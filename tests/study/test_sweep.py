@@ -1,5 +1,4 @@
 import csv
-import os
 import subprocess
 import sys
 import time
@@ -8,7 +7,7 @@ from importlib.util import find_spec
 import polars as pl
 import pytest
 
-from tests.study.loopback_ray import loopback_ray
+from tests.study.loopback_ray import can_isolate, run_on_ray
 from tests.toys import toy_city
 from torchfleet.data.store import save_city
 from torchfleet.model.fleet import Fleet
@@ -119,6 +118,7 @@ def test_a_bad_grid_is_refused_before_anything_runs(study, tmp_path, grid, messa
 
 
 @pytest.mark.skipif(find_spec("ray") is None, reason="needs the ray extra")
+@pytest.mark.skipif(not can_isolate(), reason="Ray runs only in a network namespace")
 def test_ray_gives_the_numbers_of_local_processes(study, tmp_path):
     changes = {"sweep.replay": True, "forecaster": "seasonal", "policy.adp.rounds": 1}
     grid = {"replay.vehicles": ["vehicle-1", "vehicle-3"]}
@@ -126,8 +126,5 @@ def test_ray_gives_the_numbers_of_local_processes(study, tmp_path):
     local = Sweep(learning, "local").run(workers=2)
     assert local["replay_profit"].n_unique() == 4
     (tmp_path / "study.yaml").write_text(learning.model_dump_json(exclude_unset=True))
-    # Ray reads its environment when it is imported, so the client is a process of its own.
-    with loopback_ray() as (address, environment):
-        command = [*COMMAND, "study.yaml", "--out=ray", f"--cluster={address}"]
-        subprocess.run(command, env=os.environ | environment, check=True)
+    run_on_ray([*COMMAND, "study.yaml", "--out=ray"])
     assert pl.read_parquet("ray/sweep/table.parquet").equals(local)
