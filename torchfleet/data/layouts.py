@@ -271,7 +271,9 @@ STATIONS = _layout(
     "station station_alias plugs fast_plugs slow_plugs station_kw station_price fuel status",
 )
 CANDIDATES = _layout(
-    "candidate sites", ("station_lat", "station_lon"), "station plugs station_kw station_price"
+    "candidate sites",
+    ("station_lat", "station_lon"),
+    "station station_alias plugs station_kw station_price",
 )
 SESSIONS = _layout(
     "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date end_date"

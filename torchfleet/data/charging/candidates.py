@@ -55,7 +55,7 @@ def _usable(table: Table, tally: Tally) -> pl.DataFrame:
 
     rows = rows.select(
         *POSITION,
-        column("station", pl.String),
+        pl.coalesce(column("station", pl.String), column("station_alias", pl.String)),
         column("plugs", pl.Float64).fill_null(ANY_NUMBER),
         column("station_kw", pl.Float64),
         column("station_price", pl.Float64),
