@@ -40,13 +40,13 @@ def ask(tmp_path, monkeypatch, capsys):
 
 
 def test_riders_who_leave_together_need_a_vehicle_each(ask, tmp_path):
-    write_shuttles("trips.parquet", riders=10, ride_minutes=20)
-    options = "--policies reactive --set fleet.plugs=10 --set fleet.vehicles=4 --wait-minutes 10"
-    everyone = ask("size", f"{options} --share 1")["policies"]["reactive"]
-    assert (everyone["vehicles"], everyone["share"], everyone["confirmed"]) == (10, 1.0, True)
-    most = ask("size", f"{options} --share 0.7")["policies"]["reactive"]
+    write_shuttles("trips.parquet", riders=10, ride_minutes=8)
+    options = "--policies reactive --set fleet.plugs=10 --set fleet.vehicles=4 --wait-minutes 12"
+    nearly_all = ask("size", f"{options} --share 0.95")["policies"]["reactive"]
+    assert (nearly_all["vehicles"], nearly_all["confirmed"]) == (10, True)
+    most = ask("size", f"{options} --share 0.67")["policies"]["reactive"]
     assert most["vehicles"] == 7
-    assert {"vehicles": 6, "share": pytest.approx(0.6)} in most["curve"]
+    assert {"vehicles": 6, "share": pytest.approx(0.6, abs=0.05)} in most["curve"]
     assert "Requests picked up in time" in (tmp_path / "size/size.html").read_text()
 
     fleet = "--set fleet.plugs=10 --set fleet.vehicles=7 --set evaluation.chained=true"

@@ -7,6 +7,7 @@ import pytest
 
 import torchfleet as tf
 from torchfleet.policies.adp import policy as adp_module
+from torchfleet.policies.adp.learning import sweep_back
 from torchfleet.policies.adp.street_trial import Outcome, StreetTrial
 from torchfleet.policies.guiding import VALUED
 
@@ -64,19 +65,22 @@ def test_training_never_looks_at_the_test_days(adp, forecaster):
     assert tf.ADP(**QUICK).fit(emptied, SHORT, forecaster).diagnostics() == adp.diagnostics()
 
 
-def test_the_best_round_is_kept(adp, forecaster, monkeypatch):
-    sweep_back, sweeps = adp_module.sweep_back, []
+def test_the_best_round_is_kept(forecaster, monkeypatch):
+    def trained(spoilt_by):
+        sweeps = []
 
-    def spoil_after_round_four(values, *arguments, **options):
-        sweep_back(values, *arguments, **options)
-        sweeps.append(values)
-        if len(sweeps) > 4:
-            values.slopes[:, ::3] += 500
+        def spoil_round_five(values, *arguments, **options):
+            sweep_back(values, *arguments, **options)
+            sweeps.append(values)
+            if len(sweeps) == 5:
+                values.slopes[:, ::3] += spoilt_by
 
-    monkeypatch.setattr(adp_module, "sweep_back", spoil_after_round_four)
-    spoilt = tf.ADP(**QUICK | {"rounds": 5}).fit(CITY, SHORT, forecaster)
-    assert spoilt.diagnostics()["best_round"] == adp.diagnostics()["best_round"]
-    assert net(spoilt) == net(adp)
+        monkeypatch.setattr(adp_module, "sweep_back", spoil_round_five)
+        return tf.ADP(**QUICK | {"rounds": 5}).fit(CITY, SHORT, forecaster)
+
+    one, other = trained(spoilt_by=500), trained(spoilt_by=-500)
+    assert one.diagnostics()["best_round"] == other.diagnostics()["best_round"] < 5
+    assert net(one) == net(other) > net(tf.Standard())
 
 
 def test_learning_that_does_not_pay_acts_as_standard_and_says_so(forecaster, monkeypatch, caplog):

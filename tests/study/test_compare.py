@@ -44,7 +44,7 @@ def test_gains_are_paired_t_intervals():
 def test_splitting_days_into_batches_changes_nothing(monkeypatch):
     network, days = toy_days(3)
     whole = play.play("greedy", Greedy(), network, days, keep_actions=True)
-    monkeypatch.setattr(play, "days_per_batch", lambda _: 4)
+    monkeypatch.setattr(play, "days_per_batch", lambda *_, **__: 4)
     split = play.play("greedy", Greedy(), network, days, keep_actions=True)
     assert split.ledger.profit == pytest.approx(whole.ledger.profit)
     assert np.array_equal(split.actions["relocate"], whole.actions["relocate"])

@@ -54,7 +54,7 @@ def opened(folder, text, layouts, **settings):
             "chargers",
             "lat;lon;capacity (kW);connectors_type;No. of stalls",
             "5;4;22;2;8",
-            "* * - - plugs",
+            "* * station_kw - plugs",
         ),
         ("chargers", "lat;lon;connectors;numberOfPoints", "52;4;CCS;8", "* * - plugs"),
         ("chargers", "lat;lon;n_ac;dc_ports", "52;4;1;8", "* * slow_plugs fast_plugs"),
