@@ -100,11 +100,12 @@ def report(case, runs):
             f"  worst zone {mean(policy, 'worst_zone_served_share'):.1%}"
             f"  peak {max(run[policy]['peak_kw'] for run in runs):,.0f} kW"
         )
-    gains = np.array([np.subtract(run["adp"]["days"], run["standard"]["days"]) for run in runs])
-    gains /= abs(mean("standard", "net"))
-    gain, low, high = mean_interval(gains.mean(0))
-    by_seed = ", ".join(f"{one:+.1%}" for one in gains.mean(1))
-    print(f"  adp over standard {gain:+.2%} ({low:+.1%} to {high:+.1%} over days); {by_seed}")
+    for rule in ("reactive", "standard"):
+        gains = np.array([np.subtract(run["adp"]["days"], run[rule]["days"]) for run in runs])
+        gains /= abs(mean(rule, "net"))
+        gain, low, high = mean_interval(gains.mean(0))
+        by_seed = ", ".join(f"{one:+.1%}" for one in gains.mean(1))
+        print(f"  adp over {rule} {gain:+.2%} ({low:+.1%} to {high:+.1%} over days); {by_seed}")
     ratio = np.mean([run["zone_profit"] for run in runs]) / mean("adp", "profit") - 1
     fallbacks = sum(run["training"]["acts_as_standard"] for run in runs)
     print(f"  zone model {ratio:+.1%} of adp's profit; acted as standard {fallbacks} time(s)")

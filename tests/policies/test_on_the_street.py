@@ -112,3 +112,17 @@ def test_where_demand_is_sparse_the_fleet_does_not_drive_in_circles():
     adp = tf.ADP(rounds=6).fit(city, fleet, tf.Seasonal().fit(city.training))
     played = tf.compare([tf.Reactive(), adp], city, fleet, bound_gap=None, street=False)
     assert played.to_dict()["policies"]["adp"]["gain"]["mean"] > 0
+
+
+def test_good_practice_does_not_chase_a_thin_demand():
+    city = tf.synthetic_city(zones=4, days=30, trips_per_day=20, step_minutes=20, test_days=10)
+    day = tf.replay(tf.Standard(), city, tf.Fleet(vehicles=7, levels=16)).summary()
+    assert day["relocation_km_per_vehicle"] < 0.15 * day["loaded_km_per_vehicle"]
+
+
+def test_a_gain_over_a_few_rides_is_no_verdict():
+    def days(net, rides):
+        return Outcome(net=np.array(net), served=np.array([rides]), requested=np.array([rides]))
+
+    assert days([60.0, 61.0], rides=500).beats(days([50.0, 50.0], rides=500))
+    assert not days([60.0, 61.0], rides=20).beats(days([50.0, 50.0], rides=20))

@@ -28,6 +28,7 @@ _JUDGING_REQUESTS = 80_000  # the days of one judgement hold about this many
 _JUDGING_DAYS = 7
 _USUAL_REQUESTS = 20_000  # a day with more counts for more than one
 _FAIR_SHARE = 0.9  # of what `standard` serves in its worst zone, which no zone should fall below
+_FEWEST_RIDES = 100  # with fewer on the verdict's days, a gain cannot be told from luck
 _DIRECTIONS = 4  # tried both ways in a generation
 _FIRST_STEP, _LAST_STEP = 0.45, 0.25  # of the weights' logarithms
 
@@ -59,6 +60,8 @@ class Outcome(NamedTuple):
 
     def beats(self, standard: "Outcome") -> bool:
         """Whether it scores more than `standard` on the same days, by a standard error."""
+        if self.served.sum() < _FEWEST_RIDES:
+            return False
         gains = self.net - standard.net
         error = gains.std(ddof=1) / np.sqrt(len(gains)) if len(gains) > 1 else 0.0
         return bool(self.score(standard) - standard.net.mean() > error)

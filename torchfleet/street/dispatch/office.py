@@ -21,6 +21,7 @@ from torchfleet.support.counts import apportion
 
 _CHARGES = np.linspace(0, 1, CHARGE_POINTS)
 _BLUR = 0.2  # of a usual trip's length: the distance over which zones' values mix at a border
+_BUSY_WORKLOAD = 0.25  # in a fleet with less to do, a vehicle's wait for a rider costs less
 # A policy with only `act` keeps its own say over places and charge, and turns nobody away.
 _SERVE_ONLY = Weights(rider=100.0, leaving=0.0, premium=0.0)
 
@@ -48,6 +49,7 @@ class Office:
         pickups = city.training.demand.sum((0, 1, 3)) + 1e-9
         self._pickup_share = pickups / pickups.sum()
         self._local_km = float(self._pickup_share @ city.distance_km.diagonal())
+        self._idling_share = min(self._workload() / _BUSY_WORKLOAD, 1.0)
 
     def shown_level(self, charge: np.ndarray, battery_kwh: np.ndarray) -> np.ndarray:
         """The levels at which a policy is shown vehicles with these states of `charge`."""
@@ -108,6 +110,7 @@ class Office:
         `seen[earlier step, zone]` counts the day's pickups so far, with NaN where unknown.
         """
         weights = _SERVE_ONLY if guidance is None else guidance.weights[row]
+        weights = weights._replace(idling=self._idling_share * weights.idling)
         time_worth = np.zeros(2)
         place_worth = np.zeros((2, len(self.map.places)))
         kwh_worth = self._usual_kwh_worth(weights)
@@ -206,6 +209,14 @@ class Office:
         pace = streets.pace.diagonal(axis1=1, axis2=2).mean(0)[places["centre"]["zone"]]
         reach_km = self.terms.walk_km * streets.detour or self.settings.patience_minutes / pace
         return np.minimum(CORE * (reach_km / (places["radius_km"] + 1e-9)) ** 2, 1.0)
+
+    def _workload(self) -> float:
+        """The share of the fleet's day that the riders within its reach would fill."""
+        past = self.city.training
+        zone = self.map.places["centre"]["zone"]
+        reachable = (self._pickup_share[zone] * self.map.place_share) @ self._within_reach
+        minutes = reachable * past.demand.sum() / past.days * self.terms.trip_minutes
+        return float(minutes / (self.network.vehicles * past.steps * past.step_minutes))
 
     def _blurred_zones(self) -> np.ndarray:
         """`[zone, place]`: the share of each zone among the places around a place."""
