@@ -21,6 +21,13 @@ from torchfleet.support.intervals import mean_interval
 
 DEMAND_CHARGE = {"demand_charge_per_kw": 20}
 
+# Cities that are another with other settings.
+VARIANTS = {
+    "lower-short-steps": ("lower", {"step_minutes": 5}),
+    "san-francisco-30": ("san-francisco", {"zones": 30}),
+    "green-30": ("green", {"zones": 30}),
+}
+
 # Each case: its city, its fleet, and whether its days are chained.
 CASES = {
     "sf-200": ("san-francisco", {"vehicles": 200, "plugs": 24}, False),
@@ -31,7 +38,9 @@ CASES = {
     "sf-demand-charge": ("san-francisco", {"tariff": DEMAND_CHARGE}, False),
     "green": ("green", {}, False),
     "lower-1200": ("lower", {"vehicles": 1200}, False),
-    "lower": ("lower", {}, False),
+    "lower-1200-short-steps": ("lower-short-steps", {"vehicles": 1200}, False),
+    "sf-288-30-zones": ("san-francisco-30", {"vehicles": 288, "plugs": 36}, False),
+    "green-30-zones": ("green-30", {}, False),
     "sparse": ("sparse", {}, False),
     "tutorial": ("tutorial", {"vehicles": 40, "battery_kwh": 60, "plugs": 6}, False),
 }
@@ -51,15 +60,17 @@ def tutorial_trips():
 
 @cache
 def city_of(name):
+    name, settings = VARIANTS.get(name, (name, {}))
     if name == "san-francisco":
         trips = real_input("data/san_francisco/trips.parquet")
-        return tf.read_city(trips, timezone="America/Los_Angeles")
+        return tf.read_city(trips, timezone="America/Los_Angeles", **settings)
     if name == "green":
         months = real_input("data/nyc/green_tripdata_2022-0[1-3].parquet")
-        return tf.read_city(months, zone_file=real_input("data/nyc/zone_centroids.csv"))
+        zone_file = real_input("data/nyc/zone_centroids.csv")
+        return tf.read_city(months, zone_file=zone_file, **settings)
     if name == "lower":
         trips = real_input("data/manhattan_2016/lower.parquet")
-        return tf.read_city(trips, timezone="America/New_York")
+        return tf.read_city(trips, timezone="America/New_York", **settings)
     if name == "sparse":
         trips = real_input("cases/faults/trips_sparse.csv")
         return tf.read_city(trips, timezone="Asia/Kolkata", zones=4)
