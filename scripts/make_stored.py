@@ -9,9 +9,13 @@ Then record what it forecasts and decides, with `python -m tests.behaviour`.
 
 import json
 import sys
+import tempfile
 from pathlib import Path
 
+import polars as pl
+
 import torchfleet as tf
+from tests.data.roads import towns
 from tests.interface import interface
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
@@ -28,6 +32,19 @@ SMALL = {
     "robust-mpc": SHORT | {"tail": None},
     "scenario-mpc": SHORT | {"tail": None, "tree": {"branching": [2], "samples": 8}},
 }
+
+
+def town_with_roads_and_stations():
+    town = towns.town()
+    lat, lon = towns.lat_lon(town)[[0, -1]].T
+    stations = pl.DataFrame(
+        {"name": ["south", "north"], "lat": lat, "lon": lon, "plugs": [1, 2], "kw": [22, 50]}
+    )
+    with tempfile.TemporaryDirectory() as scratch:
+        trips = towns.write_trips(town, Path(scratch), count=400)
+        roads = towns.write_graphml(town, Path(scratch))
+        return tf.read_city(trips, roads=roads, chargers=stations, zones=2, step_minutes=180)
+
 
 folder, kinds = Path(sys.argv[1]), sys.argv[2:]
 folder.mkdir(parents=True)
@@ -54,5 +71,6 @@ if "adp" in fitted:
 else:
     tf.save_city(city, folder)
 if not kinds:
+    tf.save_city(town_with_roads_and_stations(), folder / "town")
     (folder / "interface.txt").write_text("".join(f"{line}\n" for line in interface()))
 (folder / "expected.json").write_text(json.dumps(expected, indent=2) + "\n")

@@ -9,6 +9,7 @@ import pytest
 import torchfleet as tf
 from tests.behaviour import behaviour_file, decisions, next_step_means
 from tests.interface import interface
+from torchfleet.data.store import CITY_VERSION
 from torchfleet.forecast.registry import FORECASTERS
 from torchfleet.policies.registry import POLICIES
 from torchfleet.study.checkpoints import Checkpoints, trained_for
@@ -20,6 +21,7 @@ EXPECTED = {
     for path in sorted(Path(__file__).parent.glob("stored/*/expected.json"))
 }
 INTERFACES = sorted(Path(__file__).parent.glob("stored/*/interface.txt"))
+CITIES = sorted(Path(__file__).parent.glob("stored/**/city.safetensors"))
 
 
 def behaviour(folder):
@@ -42,7 +44,7 @@ def test_every_name_argument_key_and_flag_is_still_there(listing):
 
 def test_every_kind_is_still_known_and_every_city_is_whole():
     kept = {name for one in EXPECTED.values() for name in (*one["rmse"], *one["profit"])}
-    assert kept <= {*FORECASTERS.homes, *POLICIES.homes}
+    assert kept == {*FORECASTERS.homes, *POLICIES.homes}
     for folder, expected in EXPECTED.items():
         city = tf.read_city(folder)
         assert city.demand.sum() == expected["requests"]
@@ -94,6 +96,22 @@ def is_within(old, new):
     if isinstance(old, dict):
         return all(key in new and is_within(value, new[key]) for key, value in old.items())
     return old == new
+
+
+@pytest.mark.parametrize("path", CITIES, ids=lambda path: path.parent.name)
+def test_a_city_keeps_all_that_it_stored(path, tmp_path):
+    again = tf.save_city(tf.read_city(path), tmp_path)
+    before, after = (read_stored(one, "city", CITY_VERSION) for one in (path, again))
+    assert is_within(before.facts, after.facts)
+    for key, array in before.arrays.items():
+        np.testing.assert_array_equal(after.arrays[key], array, err_msg=key)
+
+
+def test_a_stored_town_is_played_on_its_roads_and_stations():
+    town = tf.read_city(Path(__file__).parent / "stored/0.2/town")
+    played = tf.replay(tf.Standard(), town, tf.Fleet(vehicles=4, battery_kwh=5))
+    assert town.roads is not None
+    assert set(played.activities["station"].drop_nulls()) == {"south", "north"}
 
 
 def test_the_checkpoints_that_ship_are_for_the_synthetic_city():

@@ -70,12 +70,13 @@ def test_a_share_in_percent_is_refused(ask):
 
 def test_plugs_go_to_the_candidate_that_can_fill_the_fleet_and_a_replay_confirms_it(ask, tmp_path):
     write_shuttles("trips.parquet", riders=6, km=2.0, hours=range(24))
-    rows = [("socket", *WEST, 3, 0.5), ("fast", *EAST, 3, 50.0)]
+    # The fleet uses about 50 kWh a day, which one plug of either kind cannot give.
+    rows = [("socket", *WEST, 3, 0.1), ("Fast", *EAST, 3, 2.0)]
     columns = ["name", "lat", "lon", "plugs", "kw"]
     pl.DataFrame(rows, columns, orient="row").write_csv("spots.csv")
     fleet = "--set fleet.vehicles=6 --set fleet.plugs=0 --set fleet.battery_kwh=5"
     answer = ask("site", f"--add 2 --candidates spots.csv {fleet}")
-    assert [(site["name"], site["plugs"]) for site in answer["sites"]] == [("fast", 2)]
+    assert [(site["name"], site["plugs"]) for site in answer["sites"]] == [("Fast", 2)]
     assert answer["gain"]["mean"] > answer["over_demand"]["mean"] > 0
 
     replayed = ask("replay", "--config site/fleet-sites.yaml --policies standard")

@@ -165,6 +165,7 @@ ROLES = {
         parts=[f"{w.STATION} + id nr code", f"{w.STATION} + name nom"],
     ),
     "station_alias": _role("id", "id stationname name"),
+    "site_name": _role("text", "name sitename stationname label site station id"),
     "station_lat": _coordinate("", _LAT, w.LAT, "y"),
     "station_lon": _coordinate("", _LON, w.LON, "x"),
     "plugs": _count(
@@ -273,7 +274,7 @@ STATIONS = _layout(
 CANDIDATES = _layout(
     "candidate sites",
     ("station_lat", "station_lon"),
-    "station station_alias plugs station_kw station_price",
+    "site_name plugs station_kw station_price",
 )
 SESSIONS = _layout(
     "charging sessions", ("plug_in", "plug_out"), "station station_lat station_lon date end_date"

@@ -31,7 +31,7 @@ def read_candidates(path: str, city: City, options: Options) -> list[Depot]:
         warn(f"{path}: some candidates are left out ({tally.reasons()}).")
     return [
         Depot(
-            name=row["station"] or f"candidate {number}",
+            name=row["site_name"] or f"candidate {number}",
             lat=row["station_lat"],
             lon=row["station_lon"],
             plugs=int(row["plugs"]),
@@ -55,7 +55,7 @@ def _usable(table: Table, tally: Tally) -> pl.DataFrame:
 
     rows = rows.select(
         *POSITION,
-        pl.coalesce(column("station", pl.String), column("station_alias", pl.String)),
+        column("site_name", pl.String),
         column("plugs", pl.Float64).fill_null(ANY_NUMBER),
         column("station_kw", pl.Float64),
         column("station_price", pl.Float64),
