@@ -58,6 +58,11 @@ class History:
         """`[batch, steps so far, zone]`: the demand by origin."""
         return self.demand.sum(3, dtype=torch.float32)
 
+    def with_pickups(self, pickups: Tensor) -> History:
+        """This history, told its `pickups`, so that they are not summed again at every step."""
+        vars(self)["pickups"] = pickups
+        return self
+
     def rows(self, rows: Sequence[int] | Tensor) -> History:
         """Some days of the batch, which may repeat."""
         index = torch.as_tensor(rows)
@@ -126,8 +131,7 @@ class Days:
             yesterday=self.yesterday,
             covariates=self.covariates,
         )
-        vars(history)["pickups"] = self.pickups[:, : step + 1]  # summed once a day, not once a step
-        return history
+        return history.with_pickups(self.pickups[:, : step + 1])
 
     @cached_property
     def pickups(self) -> Tensor:

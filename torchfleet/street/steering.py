@@ -125,4 +125,5 @@ def _history(days: Days, step: int) -> History:
     observed = history.observed.clone()
     observed[:, -1] = False
     demand = torch.cat([history.demand[:, :-1], last[:, None]], 1)
-    return replace(history, demand=demand, observed=observed)
+    pickups = torch.cat([history.pickups[:, :-1], last.sum(2).float()[:, None]], 1)
+    return replace(history, demand=demand, observed=observed).with_pickups(pickups)

@@ -33,9 +33,10 @@ from torchfleet.simulate.batches import days_per_batch
 from torchfleet.simulate.flow import simulate
 from torchfleet.simulate.trail import Trail
 from torchfleet.solvers.step.batched import solve_batched
+from torchfleet.solvers.step.compiled.marginals import idle_worth
 from torchfleet.solvers.step.compiled.rounding import rounded
 from torchfleet.solvers.step.exact import solve_exact
-from torchfleet.solvers.step.problem import StepPrices, StepProblem, vehicle_values
+from torchfleet.solvers.step.problem import StepPrices, StepProblem
 from torchfleet.street.dispatch.guidance import Guidance, Weights
 from torchfleet.street.settings import ReplaySettings
 from torchfleet.street.zone_model import is_taught
@@ -253,7 +254,7 @@ class ADP(ListsDrives, DecidesInGraph, TrainedOnSamples):
         prices = self._prices(problem)
         by_group = prices.group.unflatten(1, (network.horizon, network.zones, 1))
         later = problem.level_value + by_group
-        return guidance_of(observation, vehicle_values(problem, prices), later, weights)
+        return guidance_of(observation, idle_worth(problem, prices), later, weights)
 
     def _check_round(self, trial: StreetTrial) -> None:
         """Replay the present values, and keep them unless earlier ones were clearly better."""
