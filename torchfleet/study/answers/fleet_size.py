@@ -22,7 +22,7 @@ log = logging.getLogger(__name__)
 _VERSION = 1
 _CONFIRMATIONS = 3  # each trains the policy anew
 _RETRAINING_MARGIN = 0.02  # more vehicles, once a retrained policy has missed again
-_RULES = ("standard", "reactive", "greedy")
+_RULES = ("standard", "reactive", "greedy")  # the first needs fewest, and is the others' guess
 _CAUSES = {
     "late": "are picked up later, from too far away. Allow more minutes",
     "no_vehicle_near": "find no vehicle near enough. Ask for a lower share",
@@ -52,7 +52,8 @@ def size_fleet(trials: Trials, wait_minutes: float, share: float) -> dict[str, A
         raise InputError("fleet.start: fixes the number of vehicles. Remove it to size the fleet.")
     guess, answers = build_network(city, study.fleet).vehicles, {}
     # The rules go first, so that a policy that learns is trained near its own answer.
-    for spec in sorted(study.policies, key=lambda spec: spec not in _RULES):
+    rules = [name for name in _RULES if name in study.policies]
+    for spec in dict.fromkeys([*rules, *study.policies]):
         answers[spec] = _Sizing(trials, spec, wait_minutes, share).answer(guess)
         found = [answer["vehicles"] for answer in answers.values() if answer["vehicles"]]
         guess = min(found, default=guess)
