@@ -52,7 +52,11 @@ def manhattan():
     print(f"Trips a day: {demand.sum((1, 2, 3)).tolist()}")
     study, layout = paper_study(), manhattan_city(training_days=5, test_days=5)
     cities = (replace(layout, dates=dates, demand=np.roll(demand, days, 0)) for days in (0, 5))
-    report([allocate(city, study.fleet, study.allocate.replace(**TRIAL)) for city in cities])
+    results = []
+    for city in cities:
+        results.append(allocate(city, study.fleet, study.allocate.replace(**TRIAL)))
+        print(f"With {len(results)} test week(s):")
+        report(results)
 
 
 def green():
