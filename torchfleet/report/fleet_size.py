@@ -82,7 +82,8 @@ def _curves(values: dict[str, Any]) -> Chart:
     ends = [min(line["x"][0] for line in lines), max(line["x"][-1] for line in lines)]
     lines.append(charts.line("target", ends, [values["share"]] * 2, charts.GREY, dash="dot"))
     y = charts.axis("Picked up in time", tickformat=".0%", hoverformat=".1%")
-    figure = charts.figure(lines, charts.axis("Vehicles"), y, hovermode="closest")
+    x = charts.axis("Vehicles", type="log" if ends[1] > 10 * ends[0] else "linear")
+    figure = charts.figure(lines, x, y, hovermode="closest")
     days = values["search_days"]
     note = f"Each fleet that was tried on the training days {days[0]} to {days[-1]}."
     return Chart("Requests picked up in time", note, [figure], wide=True, height=380)
