@@ -4,15 +4,17 @@ from typing import Annotated
 
 from torchfleet.cli.options import Common, Inputs, Policies, example, study_from
 from torchfleet.cli.printing import messages, show
-from torchfleet.cli.reading import Reading
+from torchfleet.cli.reading import Reading, by_default
 from torchfleet.support.errors import InputError
+
+_POLICIES = "reactive,standard,adp"
 
 
 def size(
     *inputs: Annotated[Inputs, example("size trips.csv --wait-minutes 5 --share 0.9")],
     wait_minutes: float = 5.0,
     share: float = 0.95,
-    policies: Policies = None,
+    policies: Annotated[Policies, by_default(_POLICIES)] = None,
     reading: Reading | None = None,
     common: Common | None = None,
 ) -> None:
@@ -38,7 +40,10 @@ def size(
         raise InputError(f"--wait-minutes {wait_minutes:g}: must be above 0, and a day at most.")
     common = common or Common()
     changes = {"policies": policies, "evaluation.chained": True}
-    pipeline = Pipeline(study_from(inputs, common, reading, changes), common.out)
+    study = study_from(inputs, common, reading, changes)
+    if "policies" not in study.model_fields_set:
+        study = study.changed({"policies": _POLICIES})
+    pipeline = Pipeline(study, common.out)
     trials, folder = Trials(pipeline), pipeline.folder
     require_room(pipeline.city, pipeline.stages(retrain=True))
     messages.print(trials.describe())

@@ -13,6 +13,7 @@ from torchfleet.model.geography.city import City
 from torchfleet.model.network import Network
 from torchfleet.model.policy import Policy
 from torchfleet.policies.adp.policy import ADP
+from torchfleet.policies.adp.street_trial import tuning_days
 from torchfleet.policies.adp.warm_start import is_affordable
 from torchfleet.policies.mpc.controller import Controller
 from torchfleet.policies.rules import Reactive
@@ -112,7 +113,7 @@ def street_training(city: City, network: Network, adp: ADP | None) -> Stage:
     judged = min(7, max(1, 80_000 / requests))
     days = judged
     if adp is not None:
-        days += 6 * judged + adp.street_days * min(1, 20_000 / requests)
+        days += 6 * judged + tuning_days(adp.street_days, requests)
     return Stage(
         name="training on the street",
         bytes=1000.0 * (requests + network.vehicles) * judged,

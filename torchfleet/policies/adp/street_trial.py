@@ -27,6 +27,7 @@ _RECENT_DAYS = 28
 _JUDGING_REQUESTS = 80_000  # the days of one judgement hold about this many
 _JUDGING_DAYS = 7
 _USUAL_REQUESTS = 20_000  # a day with more counts for more than one
+_LEAST_TUNING = 0.375  # share of the days that even the busiest city replays
 _FAIR_SHARE = 0.9  # of what `standard` serves in its worst zone, which no zone should fall below
 _FEWEST_RIDES = 100  # with fewer on the verdict's days, a gain cannot be told from luck
 _DIRECTIONS = 4  # tried both ways in a generation
@@ -151,7 +152,7 @@ class StreetTrial:
         Each generation meets other days, so that no weight is fitted to one of them.
         """
         each = max(self._count // 2, 1 + self._chained)
-        days = round(days * min(1, _USUAL_REQUESTS / self._daily_requests))
+        days = tuning_days(days, self._daily_requests)
         generations = days // (2 * _DIRECTIONS * each)
         centre = np.log([getattr(start, name) for name in TUNED])
         ranks = np.log(_DIRECTIONS + 0.5) - np.log(np.arange(1, _DIRECTIONS + 1))
@@ -184,6 +185,11 @@ class StreetTrial:
     ) -> list[Day]:
         policy = weights if guiding is None else _Candidates(guiding, weights)
         return self._schedule.play_rows(policy, rows, before)
+
+
+def tuning_days(days: int, daily_requests: float) -> int:
+    """How many of the `days` asked for are replayed, in a city of so many requests."""
+    return round(days * np.clip(_USUAL_REQUESTS / daily_requests, _LEAST_TUNING, 1))
 
 
 def _with(weights: Weights, logarithms: np.ndarray) -> Weights:
