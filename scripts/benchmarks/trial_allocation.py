@@ -1,6 +1,7 @@
 """The robust plan against three cluster centres and the worst day, each solved to 0.1%.
 
     python scripts/benchmarks/trial_allocation.py manhattan    # dense and short
+    python scripts/benchmarks/trial_allocation.py whole_days   # the same, with one window
     python scripts/benchmarks/trial_allocation.py green        # thin and long
 
 The trips are those of New York's Taxi and Limousine Commission. Intervals are paired by test day.
@@ -46,17 +47,23 @@ def real_weekdays():
     return tuple(dates.tolist()), demand
 
 
-def manhattan():
+def manhattan(**robust):
     """Each of two weeks is planned for on the other, with the paper's hybrid algorithm."""
     dates, demand = real_weekdays()
     print(f"Trips a day: {demand.sum((1, 2, 3)).tolist()}")
     study, layout = paper_study(), manhattan_city(training_days=5, test_days=5)
     cities = (replace(layout, dates=dates, demand=np.roll(demand, days, 0)) for days in (0, 5))
+    settings = study.allocate.replace(**TRIAL, robust=study.allocate.robust.replace(**robust))
     results = []
     for city in cities:
-        results.append(allocate(city, study.fleet, study.allocate.replace(**TRIAL)))
+        results.append(allocate(city, study.fleet, settings))
         print(f"With {len(results)} test week(s):")
         report(results)
+
+
+def whole_days():
+    """The same weeks, with the robust plan made for a whole day at once."""
+    manhattan(windows=1)
 
 
 def green():
@@ -91,7 +98,7 @@ def report(results):
 
 
 if __name__ == "__main__":
-    parts = {part.__name__: part for part in (manhattan, green)}
+    parts = {part.__name__: part for part in (manhattan, whole_days, green)}
     if len(sys.argv) != 2 or sys.argv[1] not in parts:
         sys.exit(__doc__)
     announce(1)
