@@ -18,6 +18,7 @@ from torchfleet.support.compute.devices import map_tensors, seeded
 from torchfleet.support.compute.threads import kernel_threads
 
 _REQUESTS_PER_BATCH = 1_000_000
+_COUNTS_PER_BATCH = 40_000_000  # of demand by step and pair of zones, which a policy is shown
 _DAYS_PER_BATCH = 32
 
 
@@ -34,8 +35,10 @@ class Schedule:
     @property
     def batch(self) -> int:
         """How many days are played side by side."""
-        busiest = int(self.days.demand.sum((1, 2, 3)).max()) + 10 * self.office.network.vehicles
-        return min(max(_REQUESTS_PER_BATCH // busiest, kernel_threads()), _DAYS_PER_BATCH)
+        busiest = int(self.days.pickups.sum((1, 2)).max()) + 10 * self.office.network.vehicles
+        counts = self.days.demand[0].numel()
+        fitting = min(_REQUESTS_PER_BATCH // busiest, _COUNTS_PER_BATCH // counts)
+        return min(max(fitting, kernel_threads()), _DAYS_PER_BATCH)
 
     def play(
         self,

@@ -35,7 +35,7 @@ class Steering:
         self._days = days
         self._network: Network = self._office.network.to(device)
         self._days_on_device = days.to(device)
-        pickups = days.demand.sum(3).double()
+        pickups = days.pickups.double()
         self._pickups = pickups.where(days.observed[..., None], torch.nan).numpy()
         settings = self._office.settings
         sends_nearest = getattr(policy, "sends_nearest", False) and not self._office.terms.walk_km

@@ -24,6 +24,7 @@ from torchfleet.street.world.day import Day
 Guiding = Callable[[Observation, list[Weights]], Guidance]
 
 _RECENT_DAYS = 28
+_RECENT_COUNTS = 100_000_000  # of demand; with very many zones, down to half those days are kept
 _JUDGING_REQUESTS = 80_000  # the days of one judgement hold about this many
 _JUDGING_DAYS = 7
 _USUAL_REQUESTS = 20_000  # a day with more counts for more than one
@@ -97,7 +98,8 @@ class StreetTrial:
     ) -> None:
         past, on_cpu = past.training, network.to("cpu")
         fleet, settings = fleet or Fleet(), settings or ReplaySettings()
-        recent = past.select(slice(-_RECENT_DAYS, None))
+        kept = int(np.clip(_RECENT_COUNTS // past.demand[0].size, _RECENT_DAYS // 2, _RECENT_DAYS))
+        recent = past.select(slice(-kept, None))
         office = Office(past, fleet, settings.replace(dispatch="rounds"), on_cpu)
         days = days_of(recent, on_cpu, fleet, seed)
         self._schedule = Schedule(office, days, seed, network.device)
