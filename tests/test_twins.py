@@ -10,6 +10,7 @@ from torch.testing import assert_close
 
 from tests.toys import toy_city, toy_fleet
 from torchfleet import ADP, Action, ScenarioMPC, Seasonal
+from torchfleet.evaluate import play as playing
 from torchfleet.model.listed import DRIVE, ListedAction
 from torchfleet.policies.adp.slopes import fit_slopes, segment_edges
 from torchfleet.simulate import trail
@@ -209,6 +210,23 @@ def test_threads_and_a_packed_trail_change_nothing(monkeypatch):
     monkeypatch.setattr(torch, "get_num_threads", lambda: 3)
     monkeypatch.setattr(trail, "MOST_DENSE_CELLS", 0)
     assert_same(adp.fit(city, fleet)._values, plain)
+
+
+def test_threads_that_play_their_own_days_change_nothing(monkeypatch):
+    adp, days, seen = played(2, 4)
+    alone = playing.play("adp", adp, seen.network, days)
+    shares = []
+
+    def counted(work, parts):
+        shares.extend(map(len, parts))
+        return threads.side_by_side(work, parts)
+
+    monkeypatch.setattr(playing, "side_by_side", counted)
+    monkeypatch.setattr(playing, "_FEWEST_DAYS_FOR_A_THREAD", 1)
+    monkeypatch.setattr(torch, "get_num_threads", lambda: 2)
+    together = playing.play("adp", adp, seen.network, days)
+    assert len(shares) == 2
+    assert_same(together.ledger, alone.ledger)
 
 
 def test_a_subclass_that_overrides_act_is_obeyed():

@@ -13,10 +13,12 @@ import torch
 from common import add_clock_option, announce, peak_gb, real_input, timed
 
 import torchfleet as tf
+from torchfleet.evaluate.play import play as play_days
 from torchfleet.model.network import PLUGGED
 from torchfleet.simulate.batches import LARGEST_LISTED_BATCH
 from torchfleet.simulate.flow import simulate
 from torchfleet.solvers.step.exact import straight_pieces
+from torchfleet.support.compute.threads import choosing_threads
 from torchfleet.uncertainty.days import DaySampler
 
 COST_UNITS = 10_000  # OR-Tools takes whole costs
@@ -116,12 +118,14 @@ def main():
 
 
 def on_threads(adp, network, days, threads):
-    """How many times as fast as one thread they are."""
-    _, alone = play(adp, network, days)
-    torch.set_num_threads(threads)
-    _, together = play(adp, network, days)
+    """How many times as fast as one thread they are, playing as `compare` does."""
+    seconds = []
+    for count in (1, threads):
+        torch.set_num_threads(count)
+        with choosing_threads():
+            seconds.append(timed(lambda: play_days("adp", adp, network, days))[1])
     torch.set_num_threads(1)
-    return alone / together
+    return seconds[0] / seconds[1]
 
 
 def one_day_alone(adp, network, days):

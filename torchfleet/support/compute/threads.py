@@ -7,18 +7,22 @@ depends on what else is running, which would change the order of sums and so the
 """
 
 import os
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import contextmanager
-from contextvars import ContextVar
+from contextvars import ContextVar, copy_context
 from functools import cache
 from itertools import pairwise
+from typing import TypeVar
 
 import joblib
 import torch
 from threadpoolctl import threadpool_limits
 
 _WORK_PER_THREAD = 150_000  # about nanoseconds: less is not worth waking a thread for
+
+_Part = TypeVar("_Part")
+_Result = TypeVar("_Result")
 
 _chosen: ContextVar[int | None] = ContextVar("kernel_threads", default=None)
 
@@ -66,6 +70,21 @@ def in_parallel(task: Callable[[int, int], object], count: int, work_each: float
             task(*share)
         else:
             running.result()
+
+
+def side_by_side(work: Callable[[_Part], _Result], parts: Sequence[_Part]) -> list[_Result]:
+    """`work` on each part, with a thread for each part at a time in place of threads in kernels."""
+
+    def alone(part: _Part) -> _Result:
+        _chosen.set(1)
+        return work(part)
+
+    contexts = [copy_context() for _ in parts]
+    pool = ThreadPoolExecutor(kernel_threads())
+    try:
+        return list(pool.map(lambda context, part: context.run(alone, part), contexts, parts))
+    finally:
+        pool.shutdown(cancel_futures=True)
 
 
 @cache
