@@ -52,7 +52,7 @@ def main():
     parser.add_argument("--tree", default="3,2")
     parser.add_argument("--levels", type=int, default=20)
     parser.add_argument("--days", type=int, default=4)
-    parser.add_argument("--seeds", type=int, default=1)
+    parser.add_argument("--seeds", type=int, default=3)
     options = parser.parse_args()
     announce(1)
     trips = real_input("data/san_francisco/trips.parquet")
