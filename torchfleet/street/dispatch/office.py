@@ -46,10 +46,11 @@ class Office:
         self._demand = UsualDemand(self.map)
         self._within_reach = self._shares_within_reach()
         self._zones_of_places = self._blurred_zones()
-        pickups = city.training.demand.sum((0, 1, 3)) + 1e-9
+        requests = city.training.demand.sum((0, 1, 3))
+        pickups = requests + 1e-9
         self._pickup_share = pickups / pickups.sum()
         self._local_km = float(self._pickup_share @ city.distance_km.diagonal())
-        self._idling_share = min(self._workload() / _BUSY_WORKLOAD, 1.0)
+        self._idling_share = min(self._workload(int(requests.sum())) / _BUSY_WORKLOAD, 1.0)
 
     def shown_level(self, charge: np.ndarray, battery_kwh: np.ndarray) -> np.ndarray:
         """The levels at which a policy is shown vehicles with these states of `charge`."""
@@ -210,12 +211,12 @@ class Office:
         reach_km = self.terms.walk_km * streets.detour or self.settings.patience_minutes / pace
         return np.minimum(CORE * (reach_km / (places["radius_km"] + 1e-9)) ** 2, 1.0)
 
-    def _workload(self) -> float:
-        """The share of the fleet's day that the riders within its reach would fill."""
+    def _workload(self, requests: int) -> float:
+        """The share of the fleet's time that the training days' `requests` within reach fill."""
         past = self.city.training
         zone = self.map.places["centre"]["zone"]
         reachable = (self._pickup_share[zone] * self.map.place_share) @ self._within_reach
-        minutes = reachable * past.demand.sum() / past.days * self.terms.trip_minutes
+        minutes = reachable * requests / past.days * self.terms.trip_minutes
         return float(minutes / (self.network.vehicles * past.steps * past.step_minutes))
 
     def _blurred_zones(self) -> np.ndarray:
