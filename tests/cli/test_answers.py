@@ -64,6 +64,13 @@ def test_a_target_that_no_fleet_reaches_is_explained(ask):
     assert "The best on the training days" in answer["policies"]["reactive"]["why"]
 
 
+def test_a_fleet_is_sized_for_two_rules_and_adp_unless_policies_are_named(ask):
+    write_shuttles("trips.parquet", riders=3)
+    quick = "--set policy.adp.rounds=1 --set policy.adp.street_days=0"
+    answer = ask("size", f"{quick} --share 0.5 --wait-minutes 12")
+    assert list(answer["policies"]) == ["reactive", "standard", "adp"]
+
+
 def test_a_share_in_percent_is_refused(ask):
     assert "--share 95: must be above 0 and at most 1" in ask("size", "--share 95")
 

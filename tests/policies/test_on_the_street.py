@@ -8,7 +8,7 @@ import pytest
 import torchfleet as tf
 from torchfleet.policies.adp import policy as adp_module
 from torchfleet.policies.adp.learning import sweep_back
-from torchfleet.policies.adp.street_trial import Outcome, StreetTrial
+from torchfleet.policies.adp.street_trial import Outcome, StreetTrial, tuning_days
 from torchfleet.policies.guiding import VALUED
 
 CITY = tf.synthetic_city(zones=3, days=10, trips_per_day=900, step_minutes=20, test_days=2)
@@ -126,3 +126,8 @@ def test_a_gain_over_a_few_rides_is_no_verdict():
 
     assert days([60.0, 61.0], rides=500).beats(days([50.0, 50.0], rides=500))
     assert not days([60.0, 61.0], rides=20).beats(days([50.0, 50.0], rides=20))
+
+
+@pytest.mark.parametrize(("requests", "days"), [(2_000, 64), (40_000, 32), (300_000, 24)])
+def test_busy_cities_are_tuned_on_fewer_days_but_still_tuned(requests, days):
+    assert tuning_days(64, requests) == days
